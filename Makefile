@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs tutorials package benchmarks
+
+demo: $(VENV)/.package
+	$(BIN)/rotalign demo
+
+test: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+# Runs the notebooks. ARGS=--inplace also saves their outputs.
+tutorials: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(ARGS) tutorials/*.ipynb
+
+# Installs a wheel in an environment of its own, and runs the demo outside the checkout.
+package: $(VENV)/.package
+	.ci/check-wheel $(BIN)/python
+
+benchmarks: $(VENV)/.test
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,120 @@
+"""Running tasks and peers, and writing results."""
+
+import logging
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from pathlib import Path
+
+import joblib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import rotalign as ra
+
+from .peers.exchange import peak_gigabytes
+
+HERE = Path(__file__).parent
+RESULTS = HERE.parent / "docs" / "results"
+PEERS = {
+    "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14"],
+    "maxfuse": ["maxfuse==0.0.2"],
+    "paste": ["paste-bio==1.4.0", "pot==0.9.4", "anndata", "scikit-learn", "seaborn"],  # it declares no dependencies
+}
+
+
+def _quietly(function, *arguments, **options):
+    logging.getLogger("rotalign").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*no counts")
+        return function(*arguments, **options)
+
+
+def over(function, **axes):
+    """Call `function` on every combination, on all cores, and tabulate the row or rows that it returns.
+
+    For accuracy only: timings need the machine to themselves.
+    """
+    points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    found = joblib.Parallel(-1)(joblib.delayed(_quietly)(function, **point) for point in points)
+    rows = (
+        point | row
+        for point, rows in zip(points, found, strict=True)
+        for row in ([rows] if isinstance(rows, dict) else rows)
+    )
+    return pd.DataFrame(rows)
+
+
+def alone(function, *arguments, **options):
+    """Call `function` in a new process, and add that process's peak memory to the dictionary that it returns."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments, **options).result()
+
+
+def _with_peak(function, *arguments, **options):
+    # Imports and compiled code load first, as the peers' clocks also start after their imports.
+    for solver in ("pot", "stream"):
+        _quietly(ra.tl.rot_align, ra.datasets.simulate(50), solver=solver, guide=0, init="random")
+    return _quietly(function, *arguments, **options) | {"gigabytes": peak_gigabytes()}
+
+
+def timed(function, *arguments, **options):
+    """Return the seconds that a call takes."""
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def peer(name, job, **arrays):
+    """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use."""
+    environment = Path(os.environ.get("ROTALIGN_PEERS", HERE.parent / ".venv-peers"), name)
+    python = environment / "bin" / "python"
+    if not (environment / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[name]], check=True)
+        (environment / "ready").touch()
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "in.npz"), **arrays)
+        done = subprocess.run([python, HERE / "peers" / f"run_{name}.py", job, folder], capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{name} failed:\n{done.stderr[-3000:]}")
+        return {key: value[()] for key, value in np.load(Path(folder, "out.npz")).items()}
+
+
+def pair(scores, columns=("foscttm", "lta")):
+    """Format the means of two scores as ".123 / .456"."""
+    return " / ".join(f"{scores[column].mean():.3f}".removeprefix("0") for column in columns)
+
+
+def by_set(table, column, groups):
+    """Return sets by `column`, as pairs of scores, with a bold row for each named group of sets."""
+    rows = {}
+    for title, names in groups.items():
+        for label, members in [*((name, [name]) for name in names), (f"**{title}**", names)]:
+            parts = table[table["name"].isin(members)].groupby(column, sort=False)
+            rows[label] = {value: pair(part) for value, part in parts}
+    return pd.DataFrame(rows).T.rename_axis("set")
+
+
+def write_table(name, table):
+    """Write a table as Markdown, and print it."""
+    table = table.reset_index().map(
+        lambda value: "" if pd.isna(value) else f"{value:.3f}" if isinstance(value, float) else value
+    )
+    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(text, "utf-8")
+    print(f"{name}\n{text}", flush=True)
+
+
+def write_figure(name, figure):
+    figure.savefig(RESULTS / f"{name}.png", dpi=110)
+    plt.close(figure)

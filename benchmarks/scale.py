@@ -1,0 +1,75 @@
+"""Time and memory from a thousand to a million cells, beside moscot."""
+
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+import rotalign as ra
+
+from .geometry import moscot
+from .harness import alone, timed, write_figure, write_table
+from .protocol import GEOMETRY, load, make_task
+
+NOISE = 0.1
+
+
+def resampled(size):
+    """Draw cells of pbmc_multiome with noise of a tenth of each column's deviation. Returns them and the true rows."""
+    rng, sides = np.random.default_rng(0), load("pbmc_multiome")
+    total = next(iter(sides.values())).n_obs
+    cells = rng.permutation(total)[:size] if size <= total else rng.integers(total, size=size)
+    order, modalities = rng.permutation(size), {}
+    for (name, adata), rows in zip(sides.items(), (cells, cells[order]), strict=True):
+        values = adata.obsm["X_rep"][rows]
+        if size > total:
+            values += NOISE * values.std(axis=0) * rng.standard_normal(values.shape, np.float32)
+        modalities[name] = AnnData(obs=pd.DataFrame(index=[f"{name}{i}" for i in range(size)]), obsm={"X_rep": values})
+    with warnings.catch_warnings(action="ignore"):
+        return MuData(modalities), np.argsort(order)
+
+
+def ours(size, solver):
+    mdata, mates = resampled(size)
+    seconds = timed(ra.tl.rot_align, mdata, solver=solver, **GEOMETRY)
+    foscttm = ra.metrics.foscttm(mdata["atac"].obsm["X_rot"][:10_000], mdata["rna"].obsm["X_rep"][mates[:10_000]])
+    return {"method": f"rotalign, {mdata.uns['rot']['params']['solver']}", "seconds": seconds, "foscttm": foscttm}
+
+
+def cells():
+    runs = [
+        (1000, "auto"),
+        (3000, "auto"),
+        (9631, "auto"),
+        (30_000, "auto"),
+        (9631, "landmark"),
+        (10**5, "auto"),
+        (10**6, "auto"),
+    ]
+    rows = [{"cells": size, **alone(ours, size, solver)} for size, solver in runs]
+    rows += [
+        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))}
+        for size in (1000, 3000, 9631)
+    ]
+    table = pd.DataFrame(rows)
+    shown = {
+        "cells a side": table["cells"].map("{:,}".format),
+        "seconds": table["seconds"].map("{:.1f}".format),
+        "over moscot's at 9,631": (table["seconds"] / table["seconds"].iloc[-1]).map("{:.2f}".format),
+        "peak GB": table["gigabytes"].map("{:.2f}".format),
+        "FOSCTTM": table["foscttm"],
+    }
+    write_table("scale", pd.DataFrame(shown).set_axis(table["method"]))
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for panel, column, label in zip(panels, ("seconds", "gigabytes"), ("seconds", "peak memory (GB)"), strict=True):
+        for method, part in table.groupby("method", sort=False):
+            panel.loglog(part["cells"], part[column], "o-", label=method)
+        panel.set(xlabel="cells a side", ylabel=label)
+    panels[1].legend(frameon=False)
+    write_figure("scale", figure)
+
+
+TABLES = [cells]

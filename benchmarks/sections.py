@@ -1,0 +1,112 @@
+"""Tissue sections: accuracy and time beside moscot and PASTE, and the solvers up to 50,000 spots."""
+
+import warnings
+
+import anndata
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from mudata import MuData
+from sklearn.metrics import f1_score
+from sklearn.preprocessing import scale
+
+import rotalign as ra
+
+from .harness import alone, peer, timed, write_table
+from .protocol import data_folder
+
+PAIRS = {"dlpfc 1–2": ("dlpfc", 0), "dlpfc 3–4": ("dlpfc", 2), "merfish": ("merfish", 0)}
+
+
+class Sections:
+    """Two neighbouring sections, the first turned and shifted, with ten genes and the regions held out."""
+
+    def __init__(self, pair, size=None):
+        (name, first), rng = PAIRS[pair], np.random.default_rng(0)
+        adata = anndata.read_h5ad(data_folder() / f"{name}.h5ad")
+        names = list(adata.obs["section"].cat.categories[first : first + 2])
+        adata = adata[adata.obs["section"].isin(names)].copy()
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        values = adata.X.toarray()
+        held = np.argsort(-values.var(axis=0))[:50:5]
+        pcs = sc.pp.pca(np.delete(values, held, axis=1), n_comps=30)
+        self.sides, self.genes, self.regions = {}, [], []
+        for section in names:
+            rows = rng.permutation(np.flatnonzero(adata.obs["section"] == section))
+            rows = rng.choice(rows, size) if size else rows
+            obsm = {"spatial": adata.obsm["spatial"][rows].astype(float), "pcs": pcs[rows]}
+            if size:  # resampled spots get noise, so that they are not copies
+                obsm = {
+                    key: part + share * part.std(axis=0) * rng.normal(size=part.shape)
+                    for (key, part), share in zip(obsm.items(), (0.02, 0.1), strict=True)
+                }
+            self.sides[section] = anndata.AnnData(
+                obs=pd.DataFrame(index=[f"{section}-{i}" for i in range(len(rows))]), obsm=obsm
+            )
+            self.genes.append(values[rows][:, held])
+            self.regions.append(adata.obs["region"].iloc[rows].astype(str).to_numpy())
+        angle, points = rng.uniform(0, 2 * np.pi), self.sides[names[0]].obsm["spatial"]
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        self.sides[names[0]].obsm["spatial"] = points @ turn.T + rng.normal(size=2) * points.std()
+        self.classes = np.unique(self.regions[1])
+        self.values = np.c_[self.genes[1], self.regions[1][:, None] == self.classes]
+
+    def score(self, carried):
+        """Score the target's held-out genes and regions, as carried to the source."""
+        predicted = self.classes[carried[:, 10:].argmax(axis=1)]
+        scores = {
+            f"F1 {mean}": f1_score(self.regions[0], predicted, average=mean) for mean in ("weighted", "macro", "micro")
+        }
+        return {
+            "Pearson r": float(np.mean(scale(carried[:, :10].astype(float)) * scale(self.genes[0].astype(float)))),
+            **scores,
+        }
+
+
+def ours(pair, solver="auto", size=None):
+    task = Sections(pair, size)
+    with warnings.catch_warnings(action="ignore"):
+        mdata = MuData(task.sides)
+    seconds = timed(ra.tl.rot_align_spatial, mdata, *task.sides, shared_rep="pcs", solver=solver)
+    plan = ra.get.coupling(mdata)
+    return {**task.score(plan @ task.values / (plan @ np.ones((plan.shape[1], 1)))), "seconds": seconds}
+
+
+def other(tool, pair):
+    task = Sections(pair)
+    source, target = (side.obsm for side in task.sides.values())
+    arrays = {
+        "source": source["spatial"],
+        "target": target["spatial"],
+        "source_pcs": source["pcs"],
+        "target_pcs": target["pcs"],
+    }
+    found = peer(tool, "sections", values=task.values, **arrays)
+    return {**task.score(found["carried"]), "seconds": found["seconds"]}
+
+
+def accuracy():
+    rows = {}
+    for pair in PAIRS:
+        found = {"rotalign": alone(ours, pair), "rotalign, stochastic": alone(ours, pair, "stochastic")}
+        found |= {"moscot": other("moscot", pair), "PASTE": other("paste", pair)}
+        for method, row in found.items():
+            ratio = f"{row['seconds'] / found['moscot']['seconds']:.3f} ({row['seconds']:.1f} s)"
+            rows[pair, method] = {name: row[name] for name in list(row)[:4]} | {"time over moscot's": ratio}
+        print(pair, found, flush=True)
+    write_table("sections", pd.DataFrame(rows).T.rename_axis(["sections", "method"]))
+
+
+def solvers():
+    rows = {}
+    for size in (10_000, 20_000, 50_000):
+        found = {solver: alone(ours, "merfish", solver, size) for solver in ("stream", "stochastic", "landmark")}
+        for solver, row in found.items():
+            ratio = f"{row['seconds'] / found['stream']['seconds']:.2f} ({row['seconds']:.0f} s)"
+            scores = {name: row[name] for name in ("Pearson r", "F1 weighted")}
+            rows[f"{size:,}", solver] = scores | {"time over stream's": ratio, "peak GB": f"{row['gigabytes']:.2f}"}
+    write_table("section_solvers", pd.DataFrame(rows).T.rename_axis(["spots a side", "solver"]))
+
+
+TABLES = [accuracy, solvers]

@@ -1,0 +1,50 @@
+"""Turning relative settings into absolute ones, which then stay fixed while the loop runs."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..core._cost import join
+from ..core._coupling import Coupling
+from ..core._problem import Problem
+from ..core._transform import Transform
+from ._settings import Settings
+
+#: The marginal error that is good enough while M is still moving.
+ROUGH = 0.03
+_STEPS, _SETTLED = 6, 0.03
+
+
+class State(NamedTuple):
+    """A problem, with an M and a warm start for its plan."""
+
+    problem: Problem
+    transform: Transform
+    start: Array | None
+
+
+def rescaled(problem: Problem, transform: Transform, settings: Settings) -> Problem:
+    """Give the learned cost its share of the spread, and ε its size beside the whole cost."""
+    learned = problem.learned(transform)
+    spread = learned.spread(problem.weights)
+    if not spread > 1e-12 * np.abs(transform.essence).max():
+        raise settings.structure.vanished()
+    gain = (1 - settings.guide) / spread
+    whole = join(learned.scaled(gain), problem.fused).spread(problem.weights)
+    return replace(problem, gain=gain, epsilon=settings.epsilon * (whole or 1))
+
+
+def calibrate(problem: Problem, transform: Transform, coupling: Coupling, settings: Settings) -> State:
+    """Take Prox-ROT steps, setting λ, ε and the gain afresh at each, until they settle."""
+    for step in range(1, _STEPS + 1):
+        moment = transform.follow(problem.moment(coupling))
+        penalty = settings.structure.penalty_for(moment.essence)
+        transform = moment.shrink(penalty)
+        before, problem = problem, rescaled(replace(problem, penalty=penalty), transform, settings)
+        weights = [getattr(version.penalty, "weight", 0) for version in (before, problem)]
+        if step == _STEPS or np.allclose([before.gain, weights[0]], [problem.gain, weights[1]], rtol=_SETTLED, atol=0):
+            break
+        coupling = problem.plan(transform, coupling.g, tol=ROUGH)
+    return State(problem, transform, coupling.g)

@@ -1,0 +1,46 @@
+"""The guide: an alignment of the two neighbourhood graphs, as a fixed term of the cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array, Sides
+from ..core._cost import Cost
+from ..core._loop import alternate
+from ..core._problem import Problem
+from ..core._sinkhorn import solve
+from ..core._transform import Dense, densify
+from ._calibration import ROUGH
+from ._rivals import Rivals, compare
+from ._search import search
+
+#: ε as a share of the aligned cost's spread, between centres and then between cells.
+_SEARCH_EPSILON, _CELL_EPSILON = 0.1, 0.05
+_CELL_STEPS = 3
+
+
+def graph_problem(graphs: Sides[Array], weights: Sides[Array]) -> Problem:
+    """Return the problem between the reference cells' graph coordinates."""
+    return Problem(graphs, weights, _SEARCH_EPSILON * aligned_spread(graphs))
+
+
+def aligned_spread(graphs: Sides[Array]) -> float:
+    """Return the spread that the cost would have if each principal axis matched its like."""
+    width = min(side.shape[1] for side in graphs)
+    return float(np.linalg.norm(graphs.source.var(axis=0)[:width] * graphs.target.var(axis=0)[:width]))
+
+
+def find_guide(
+    problem: Problem, prior: Cost | None, start: Cost | None, candidate: int, rng: np.random.Generator
+) -> tuple[Cost, Rivals | None]:
+    """Align the graphs by a search, or from the plan of the cost `start`. The guide has a spread of 1."""
+    unit, weight = aligned_spread(problem.features), prior.spread() if prior else 0.0
+    problem = replace(problem, fused=prior and prior.scaled(unit), epsilon=problem.epsilon * max(1, weight))
+    if start is None:
+        transform, rivals = compare(*search(problem, rng), candidate)
+    else:
+        plan = solve(start.with_spread(1), problem.weights, _SEARCH_EPSILON, tol=ROUGH)
+        transform, rivals = densify(problem.moment(plan)), None
+    problem = replace(problem, epsilon=_CELL_EPSILON * unit * (1 + weight))
+    found = alternate(problem, Dense(transform), max_iter=_CELL_STEPS, tol=0.01, marginal_tol=ROUGH, roughest=ROUGH)
+    return problem.learned(found.transform).with_spread(1), rivals

@@ -1,0 +1,51 @@
+"""What the user knows beforehand, as arrays."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._types import Array, Sides
+
+#: Gives the linked features of the cells asked for.
+LinkReader: TypeAlias = Callable[[Array], Array]
+
+
+class Links(NamedTuple):
+    """Features that go together, column by column, and each column's weight."""
+
+    readers: Sides[LinkReader]
+    weights: Array
+
+    @classmethod
+    def of(cls, values: Sides[Array], weights: Array) -> "Links":
+        """Serve values that are in memory."""
+        return cls(Sides(values.source.__getitem__, values.target.__getitem__), weights)
+
+
+class Knowledge(NamedTuple):
+    """Each kind of prior knowledge, if there is any."""
+
+    links: Links | None = None
+    #: Coordinates in a space that both sides share.
+    shared: Sides[Array] | None = None
+    #: The rows of cells measured on both sides.
+    pairs: Sides[Array] | None = None
+    #: Class numbers that both sides share, with -1 for unknown.
+    labels: Sides[Array] | None = None
+
+    def among(self, rows: Sides[Array]) -> "Knowledge":
+        """Keep what is known of some cells, given in rising order."""
+
+        def kept(sides: Sides[Array] | None) -> Sides[Array] | None:
+            return sides and Sides(sides.source[rows.source], sides.target[rows.target])
+
+        links, pairs = self.links, self.pairs
+        if links:
+            links = Links.of(
+                Sides(*(read(cells) for read, cells in zip(links.readers, rows, strict=True))), links.weights
+            )
+        if pairs:
+            both = np.isin(pairs.source, rows.source) & np.isin(pairs.target, rows.target)
+            pairs = Sides(*(np.searchsorted(cells, side[both]) for cells, side in zip(rows, pairs, strict=True)))
+        return Knowledge(links, kept(self.shared), pairs, kept(self.labels))

@@ -1,0 +1,76 @@
+"""A few cells that stand for all, and the smaller problem between them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+from sklearn.metrics import pairwise_distances_argmin_min
+
+from .._types import Array, Operator, Sides
+from ..core._cost import Cost
+from ..core._problem import Problem
+
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Cells in groups. A group has its cells' total weight and their mean features."""
+
+    #: Each cell's group, counted from 0 with none empty.
+    members: Array
+    cell_weights: Array
+
+    @classmethod
+    def singletons(cls, weights: Array) -> Self:
+        """Put each cell in a group of its own."""
+        return cls(np.arange(len(weights)), weights)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each group's weight."""
+        return np.bincount(self.members, self.cell_weights)
+
+    @cached_property
+    def shares(self) -> sp.csr_matrix:
+        """Groups by cells: each cell's share of its group."""
+        cells = np.arange(len(self.members))
+        return sp.csr_matrix((self.cell_weights / self.weights[self.members], (self.members, cells)))
+
+    def mean(self, values: Operator) -> Operator:
+        """Average rows by group."""
+        is_matrix = isinstance(values, np.ndarray) or sp.issparse(values)
+        return (self.shares if is_matrix else aslinearoperator(self.shares)) @ values
+
+
+def choose_landmarks(points: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Groups]:
+    """Return the landmarks' rows, and the cells grouped by their nearest landmark.
+
+    Each round favours the cells farthest from the landmarks so far, so that rare types get their own.
+    """
+    if len(points) <= count:
+        return np.arange(len(points)), Groups.singletons(weights)
+    nearest, distances = np.zeros(len(points), np.intp), np.full(len(points), np.inf)
+    chances = np.ones(len(points))
+    for _ in range(_ROUNDS):
+        drawn = rng.choice(len(points), count // _ROUNDS, replace=False, p=chances / chances.sum())
+        closest, to_closest = pairwise_distances_argmin_min(points, points[drawn])
+        nearer = to_closest < distances
+        nearest[nearer], distances[nearer] = drawn[closest[nearer]], to_closest[nearer]
+        chances = (distances / (distances.max() or 1)) ** 4 + 1e-30
+    rows, members = np.unique(nearest, return_inverse=True)
+    return rows, Groups(members, weights)
+
+
+def pooled(problem: Problem, groups: Sides[Groups | None]) -> Problem:
+    """Return the problem between groups. A side without groups keeps its cells."""
+
+    def means(sides: Sides[Operator] | Cost) -> list[Operator]:
+        return [group.mean(side) if group else side for group, side in zip(groups, sides, strict=True)]
+
+    weights = (group.weights if group else side for group, side in zip(groups, problem.weights, strict=True))
+    fused = None if problem.fused is None else Cost(*means(problem.fused))
+    return replace(problem, features=Sides(*means(problem.features)), weights=Sides(*weights), fused=fused)

@@ -1,0 +1,46 @@
+"""A plan between all cells, whether or not it passes through landmarks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from .._types import Array, Operator, Sides
+from ..core import Coupling
+from ..core._cost import Cost
+from ._landmarks import Groups
+from ._scaling import dense
+
+#: The weight left to a cell that is to have no say: its logarithm must stay finite.
+_NO_SAY = 1e-300
+
+
+@dataclass(frozen=True)
+class Matching:
+    """A coupling to groups of target cells, each of which shares its mass out by weight."""
+
+    coupling: Coupling
+    groups: Groups
+
+    @property
+    def operator(self) -> Operator:
+        """The plan, source cells by target cells."""
+        return self.coupling @ aslinearoperator(self.groups.shares)
+
+    def ratios(self, rows: Array, columns: Array) -> Array:
+        """Return a block of the plan, over the same block of the independent one."""
+        (source, target), groups = self.coupling._cost, self.groups.members[columns]
+        cost, ones = Cost(source[rows], target[groups]), Sides(np.ones(len(rows)), np.ones(len(columns)))
+        return Coupling(cost, ones, self.coupling.f[rows], self.coupling.g[groups], self.coupling.epsilon).toarray()
+
+    def carry(self, values: Operator, *, to: int = 0, among: Array | None = None) -> Array:
+        """Give each cell of one side the mean `values` of its matches, or of those that `among` marks."""
+        coupling, groups = self.coupling, self.groups
+        if among is not None and not among.all():
+            weights = [coupling._weights.source, groups.cell_weights]
+            weights[1 - to] = np.where(among, weights[1 - to], _NO_SAY)
+            groups = Groups(groups.members, weights[1])
+            coupling = replace(coupling, _weights=Sides(weights[0], groups.weights))
+        if to == 0:
+            return coupling._average(dense(groups.mean(values)))
+        return coupling._transpose()._average(dense(values))[groups.members]

@@ -1,0 +1,138 @@
+"""Where one section lies on another: a rotation or mirroring, a scale and a shift."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import polar
+
+from .._types import Array, Operator, Sides
+from ..core._cost import Cost, join
+from ..core._coupling import Coupling
+from ..core._sinkhorn import solve
+
+_SEARCHED, _POLISHED = 800, 1500
+#: The spread of the spatial cost in units of ε: while searching, and rising while a partial overlap is polished.
+_SEARCH_SHARPNESS, _POLISH_SHARPNESS = [4.0] * 10, np.geomspace(10, 100, 60).tolist()
+_POLISH_BALANCE = 0.3
+#: Sections whose sizes differ by less than this factor are taken to be in the same units.
+_SAME_UNITS = 1.15
+
+
+class Pose(NamedTuple):
+    """The map `points @ linear.T + shift`."""
+
+    linear: Array
+    shift: Array
+
+    @classmethod
+    def fit(cls, plan: Operator, points: Sides[Array], *, affine: bool = False, scale: float | None = None) -> Self:
+        """Fit the plan by least squares, keeping the target's size, or with `affine` its whole covariance.
+
+        A free fit would shrink the section by the plan's blur.
+        """
+        x, y = points
+        carried = plan @ np.c_[y - y.mean(axis=0), np.ones(len(y))]
+        masses = carried[:, -1], plan.T @ np.ones(len(x))
+        centres = [np.average(side, axis=0, weights=mass) for side, mass in zip(points, masses, strict=True)]
+        source, target = (np.cov(side.T, aweights=mass, bias=True) for side, mass in zip(points, masses, strict=True))
+        moment = carried[:, :-1].T @ (x - centres[0])
+        if affine:
+            whiten, colour = _power(source, -0.5), _power(target, 0.5)
+            linear = colour @ polar(colour @ moment @ whiten)[0] @ whiten
+        else:
+            linear = (scale or np.sqrt(np.trace(target) / np.trace(source))) * polar(moment)[0]
+        return cls(linear, centres[1] - linear @ centres[0])
+
+    @property
+    def scale(self) -> float:
+        """The factor by which it stretches lengths."""
+        return float(np.linalg.norm(self.linear) / np.sqrt(len(self.linear)))
+
+    @property
+    def homogeneous(self) -> Array:
+        """The matrix that takes `[x, y, 1]` into the target's frame."""
+        return np.block([[self.linear, self.shift[:, None]], [np.zeros(len(self.shift)), 1]])
+
+    def __call__(self, points: Array) -> Array:
+        """Move points."""
+        return np.asarray(points @ self.linear.T + self.shift)
+
+
+def rigid_scale(scale: float) -> float:
+    """Return 1 for sections in the same units, so that a rigid map keeps distances; else the ratio of their units."""
+    return 1.0 if 1 / _SAME_UNITS < scale < _SAME_UNITS else scale
+
+
+def find_pose(
+    points: Sides[Array],
+    expression: Cost,
+    weights: Sides[Array],
+    balance: float,
+    rng: np.random.Generator,
+    *,
+    affine: bool,
+) -> Pose:
+    """Start from a Procrustes fit to the plan on expression alone, try its mirror images, and refine the best.
+
+    `expression` is in units of ε.
+    """
+    sample = _Sample.of(points, expression, weights, _SEARCHED, rng)
+    x, y = (side - side.mean(axis=0) for side in sample.points)
+    u, _, vt = np.linalg.svd(y.T @ (sample.plan(sample.expression, balance, None, 30).T @ x))
+    size = np.sqrt(y.var(axis=0).sum() / (x.var(axis=0).sum() or 1))
+    turns = (size * u * signs @ vt for signs in product((1, -1), repeat=len(u)))
+    starts = (Pose(turn, points.target.mean(axis=0) - turn @ points.source.mean(axis=0)) for turn in turns)
+    _, pose = min(
+        (sample.refine(start, _SEARCH_SHARPNESS, balance, 10) for start in starts), key=lambda found: found[0]
+    )
+    if balance == 1:
+        return pose
+    # A mildly unbalanced plan still spreads a part over the whole, so the pose comes from a stricter one.
+    sample, strict = _Sample.of(points, expression, weights, _POLISHED, rng), min(balance, _POLISH_BALANCE)
+    _, pose = sample.refine(pose, _POLISH_SHARPNESS, strict, 3)
+    return sample.refine(pose, _POLISH_SHARPNESS[-30:], strict, 3, affine=affine, scale=rigid_scale(pose.scale))[1]
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """A fixed number of spots of each section."""
+
+    points: Sides[Array]
+    expression: Cost
+    weights: Sides[Array]
+
+    @classmethod
+    def of(
+        cls, points: Sides[Array], expression: Cost, weights: Sides[Array], size: int, rng: np.random.Generator
+    ) -> Self:
+        rows = [rng.permutation(len(side))[:size] for side in points]
+        x, y, left, right, a, b = (
+            side[kept] for both in (points, expression, weights) for side, kept in zip(both, rows, strict=True)
+        )
+        return cls(Sides(x, y), Cost(left, right), Sides(a / a.sum(), b / b.sum()))
+
+    def plan(self, cost: Cost, balance: float, start: Array | None, iterations: int) -> Coupling:
+        return solve(
+            join(cost, cost.squared_offsets()), self.weights, 1.0, balance=balance, start=start, max_iter=iterations
+        )
+
+    def refine(
+        self, pose: Pose, sharpness: list[float], balance: float, iterations: int, **form: Any
+    ) -> tuple[float, Pose]:
+        """Alternate a plan and a pose. Returns the last transport cost, and the pose."""
+        x, centre = self.points.source, self.points.target.mean(axis=0)
+        y, g = self.points.target - centre, None
+        for spread in sharpness:
+            space = Cost(pose(x) - centre, y).scaled(spread / Cost(y, y).spread())
+            plan = self.plan(join(space, self.expression), balance, g, iterations)
+            pose, g = Pose.fit(plan, self.points, **form), plan.g
+        # The offsets leave out each side's mean, which differs between poses.
+        return plan.objective + float((space.source**2).sum(axis=1).mean()) / 2, pose
+
+
+def _power(covariance: Array, exponent: float) -> Array:
+    """Raise a covariance to a power. A flat section has an empty direction, which gets a trace of spread."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * (np.maximum(values, 0) + 1e-12 * values.sum()) ** exponent @ vectors.T)

@@ -1,0 +1,122 @@
+"""The units in which M acts, and principal components."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+from sklearn.decomposition import PCA
+
+from .._threads import blocks
+from .._types import Array, Operator
+
+#: With fewer columns, a row's length is too much of what it says.
+FEWEST_FOR_UNIT_ROWS = 4
+_ENTRIES_PER_BLOCK = 4_000_000
+
+
+def dense(values: Operator) -> Array:
+    """Return a sparse or dense matrix as an array."""
+    return np.asarray(values.toarray() if sp.issparse(values) else values)
+
+
+def varying_columns(values: Operator) -> Array:
+    """Say which columns are not constant."""
+    return np.asarray(dense(values.max(axis=0)).ravel() > dense(values.min(axis=0)).ravel())
+
+
+def squared_lengths(values: Operator) -> Array:
+    """Return each row's squared length."""
+    if sp.issparse(values):
+        return np.asarray(values.astype(np.float64).power(2).sum(axis=1)).ravel()
+    return np.asarray(np.einsum("ij,ij->i", values, values, dtype=np.float64))
+
+
+def standardised(values: Array) -> Array:
+    """Centre points and scale them to a mean squared length of 1."""
+    centred = values - values.mean(axis=0, dtype=np.float64).astype(values.dtype)
+    return np.asarray(centred / float(np.sqrt(squared_lengths(centred).mean()) or 1))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Unit rows over the columns that vary, then centring, then one scale factor."""
+
+    varying: Array
+    unit_rows: bool
+    mean: Array
+    scale: float
+
+    @classmethod
+    def fit(cls, values: Operator, weights: Array, *, unit_rows: bool = True) -> Self:
+        """Find the scaling that gives `values` a mean of 0 and a mean squared length of 1."""
+        varying = varying_columns(values)
+        raw = cls(varying, unit_rows and bool(varying.sum() >= FEWEST_FOR_UNIT_ROWS), np.zeros(len(varying)), 1.0)
+        pieces = blocks(values.shape[0], _ENTRIES_PER_BLOCK // values.shape[1])
+        mean = sum(raw._rows(values[rows]).T @ weights[rows] for rows in pieces)
+        centred = replace(raw, mean=np.asarray(mean))
+        variance = sum(centred.squared_lengths(values[rows]) @ weights[rows] for rows in pieces)
+        if raw.unit_rows and variance < 1e-12:  # the rows differ in nothing but length
+            return cls.fit(values, weights, unit_rows=False)
+        return replace(centred, scale=float(np.sqrt(variance)) or 1.0)
+
+    def __call__(self, values: Operator) -> Operator:
+        """Scale rows. Sparse ones stay sparse, behind an operator that centres them."""
+        if sp.issparse(values):
+            means = aslinearoperator(np.ones((values.shape[0], 1))) @ aslinearoperator(self.mean[None])
+            return (aslinearoperator(self._rows(values)) - means) / self.scale
+        scaled = np.empty(values.shape, np.float32)
+        for rows in blocks(len(values), _ENTRIES_PER_BLOCK // values.shape[1]):
+            scaled[rows] = (self._rows(values[rows]) - self.mean) / self.scale
+        return scaled
+
+    def uncentred(self, values: Operator) -> Operator:
+        """Scale rows but leave the mean in, for tools that centre sparse matrices themselves."""
+        return self._rows(values) / self.scale
+
+    def squared_lengths(self, values: Operator) -> Array:
+        """Return the squared length of each scaled row."""
+        rows = self._rows(values)
+        if sp.issparse(rows):
+            return np.asarray(squared_lengths(rows) - 2 * rows @ self.mean + self.mean @ self.mean) / self.scale**2
+        return squared_lengths(rows - self.mean) / self.scale**2
+
+    def _rows(self, values: Operator) -> Operator:
+        rows = values @ sp.diags(self.varying * 1.0) if sp.issparse(values) else values * (self.varying * 1.0)
+        if not self.unit_rows:
+            return rows
+        lengths = np.sqrt(squared_lengths(rows))
+        return sp.diags(1 / np.where(lengths > 0, lengths, 1)) @ rows
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The affine map `values @ axes - offset`."""
+
+    axes: Array
+    offset: Array
+
+    @classmethod
+    def principal(cls, values: Operator, count: int) -> Self:
+        """Find the leading principal components, leaving out empty ones. A sparse matrix stays sparse."""
+        if min(values.shape) <= 10 * count:
+            values, count, solver = dense(values), min(count, *values.shape), "full"
+        else:
+            solver = "arpack"
+        with np.errstate(invalid="ignore"):  # constant values have no share of variance to report
+            pca = PCA(count, svd_solver=solver, random_state=0).fit(values.astype(np.float64))
+        axes = pca.components_[pca.singular_values_ >= 1e-6 * pca.singular_values_[0]].T
+        return cls(axes, np.ravel(pca.mean_) @ axes)
+
+    def __call__(self, values: Operator) -> Array:
+        """Project rows."""
+        return np.asarray(values @ self.axes - self.offset)
+
+
+def leading_components(values: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return all rows' principal coordinates, on axes from a subsample."""
+    if values.shape[1] <= count:
+        return values
+    projection = Projection.principal(values[rng.permutation(len(values))[:5000]], count)
+    return np.asarray(values @ projection.axes.astype(values.dtype) - projection.offset.astype(values.dtype))

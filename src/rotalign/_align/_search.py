@@ -1,0 +1,58 @@
+"""The search for the right basin: many starts, then moves that swap two clusters."""
+
+import numpy as np
+from sklearn.preprocessing import normalize
+
+from .._logging import progress
+from .._types import Array
+from ..core._problem import Problem
+from ._stack import Stack, Summary, concatenate
+
+_STARTS, _ROUNDS, _SURVIVORS = 128, 3, 16
+_FEW_CENTRES, _MANY_CENTRES = 64, 400
+_SAME_MAP = 0.98
+
+
+def search(problem: Problem, rng: np.random.Generator) -> tuple[Summary, Stack]:
+    """Return the best distinct maps in order, and the summary on which they were last refined."""
+    small = Summary.of(problem, _FEW_CENTRES, rng)
+    starts = [_random_start(problem, index, rng) for index in range(_STARTS)]
+    if problem.fused:
+        starts[0] *= 0  # from M = 0, the first plan is that of the priors alone
+    best = _best_distinct(small.settle(np.array(starts)))
+    for _ in progress("Search", range(_ROUNDS)):
+        parents = best.maps[rng.integers(len(best.maps), size=_STARTS) // rng.integers(1, 4, size=_STARTS)]
+        moved = np.array([_swap(parent, small.problem, index % 2, rng) for index, parent in enumerate(parents)])
+        best = _best_distinct(concatenate(best, small.settle(moved)))
+    large = Summary.of(problem, _MANY_CENTRES, rng)
+    return large, _best_distinct(large.settle(best.maps))
+
+
+def _random_start(problem: Problem, index: int, rng: np.random.Generator) -> Array:
+    """Match a few leading axes, by a rotation or by signs."""
+    source, target = (side.std(axis=0) for side in problem.features)
+    count = min(int(rng.integers(3, 9)), len(source), len(target))
+    axes = np.linalg.qr(rng.normal(size=(count, count))).Q if index % 2 else np.eye(count)
+    turn = np.zeros((len(target), len(source)))
+    turn[:count, :count] = axes * rng.choice([-1, 1], count)
+    return np.asarray(target[:, None] * turn * source)
+
+
+def _swap(parent: Array, problem: Problem, side: int, rng: np.random.Generator) -> Array:
+    """Reflect one side in the plane between two of its centres."""
+    centres, weights = problem.features[side], problem.weights[side]
+    if len(centres) < 2:
+        return parent
+    one, other = centres[rng.choice(len(weights), 2, replace=False, p=weights / weights.sum())]
+    normal = (one - other) / (np.linalg.norm(one - other) or 1)
+    mirror = np.eye(len(one)) - 2 * np.outer(normal, normal)
+    return np.asarray(mirror @ parent if side else parent @ mirror)
+
+
+def _best_distinct(stack: Stack) -> Stack:
+    directions = normalize(stack.maps.reshape(len(stack.maps), -1))
+    kept: list[int] = []
+    for index in np.argsort(stack.objectives, kind="stable"):
+        if len(kept) < _SURVIVORS and (directions[kept] @ directions[index] < _SAME_MAP).all():
+            kept.append(index)
+    return stack.take(kept)

@@ -1,0 +1,74 @@
+"""A fixed number of reference cells, from which anything smooth extends to all cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.neighbors import NearestNeighbors
+
+from .._threads import blocks
+from .._types import Array, Operator
+from ._scaling import Projection, Scaling
+
+#: Hop counts change with the number of cells, so graphs are built on at most this many.
+REFERENCE_CELLS = 3000
+_VIEW_COMPONENTS = 30
+_INTERPOLATED_FROM = 5
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """One side's cells in principal coordinates, and the reference cells among them."""
+
+    projection: Projection
+    view: Array
+    rows: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, values: Operator, scaling: Scaling, weights: Array, rng: np.random.Generator) -> Self:
+        """Draw the reference cells."""
+        pieces = blocks(len(weights), 100_000)
+        # Cells are put in an order that their values decide, so that the order of rows can't reach a result.
+        lengths = np.concatenate([scaling.squared_lengths(values[rows]) for rows in pieces])
+        order = np.lexsort((rng.random(len(weights)), lengths))
+        rows = order[rng.permutation(len(order))[:REFERENCE_CELLS]]
+        projection = Projection.principal(scaling.uncentred(values[rows]), _VIEW_COMPONENTS)
+        view = np.concatenate([view_of(values[piece], scaling, projection) for piece in pieces])
+        return cls(projection, view, rows, weights[rows] / weights[rows].sum())
+
+    @property
+    def reference(self) -> Array:
+        """The reference cells' coordinates."""
+        return np.asarray(self.view[self.rows])
+
+    @cached_property
+    def _interpolation(self) -> sp.csr_matrix:
+        return interpolation(self.view, self.reference)
+
+    def extend(self, columns: Array, cells: Array | None = None) -> Array:
+        """Interpolate columns from the reference cells to all cells, or to some."""
+        weights = self._interpolation if cells is None else self._interpolation[cells]
+        return np.asarray(weights @ columns.astype(np.float32))
+
+    def smooth(self, columns: Array, neighbours: int) -> Array:
+        """Average columns of the reference cells over each one's neighbourhood."""
+        count = max(1, min(neighbours, len(self.rows) // 8))
+        graph = NearestNeighbors(n_neighbors=count).fit(self.reference).kneighbors_graph(self.reference)
+        return np.asarray(graph @ columns / count)
+
+
+def view_of(values: Operator, scaling: Scaling, projection: Projection) -> Array:
+    """Return cells' principal coordinates."""
+    return projection(scaling.uncentred(values)).astype(np.float32)
+
+
+def interpolation(points: Array, reference: Array) -> sp.csr_matrix:
+    """Return inverse-distance weights on the nearest reference cells, which leave a reference cell as it is."""
+    search = NearestNeighbors(n_neighbors=min(_INTERPOLATED_FROM, len(reference))).fit(reference)
+    graph = search.kneighbors_graph(points, mode="distance")
+    weights = 1 / (graph.data.reshape(len(points), -1) ** 2 + 1e-12)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return sp.csr_matrix((weights.ravel().astype(np.float32), graph.indices, graph.indptr), graph.shape)

@@ -1,0 +1,164 @@
+"""Cross-validation: hold back part of what the user knows, and score a fit by it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.metrics import pairwise_distances
+from sklearn.preprocessing import scale
+
+from .._types import Array, Operator, Sides
+from ._alignment import Alignment, conclude
+from ._groundwork import lay_groundwork
+from ._knowledge import Knowledge, Links
+from ._scaling import Projection
+from ._settings import Settings
+from ._sketch import REFERENCE_CELLS
+from ._structure import VanishedError
+
+STABILITY = "stability over subsamples"
+_SUBSAMPLE = 0.8
+
+
+@dataclass(frozen=True)
+class Data:
+    """The inputs of a fit."""
+
+    values: Sides[Operator]
+    weights: Sides[Array]
+    knowledge: Knowledge
+
+    def among(self, rows: Sides[Array]) -> "Data":
+        """Keep some cells, given in rising order."""
+        weights = (side[cells] / side[cells].sum() for side, cells in zip(self.weights, rows, strict=True))
+        values = (side[cells] for side, cells in zip(self.values, rows, strict=True))
+        return Data(Sides(*values), Sides(*weights), self.knowledge.among(rows))
+
+    def thinned(self, rng: np.random.Generator) -> "Data":
+        """Keep few enough cells to fit many times: known pairs first, then labelled cells, up to a third each."""
+        pairs, labels, third, rows = self.knowledge.pairs, self.knowledge.labels, REFERENCE_CELLS // 3, []
+        chosen = rng.permutation(len(pairs.source) if pairs else 0)[:third]
+        for side, weights in enumerate(self.weights):
+            priority = rng.random(len(weights))
+            if labels and (known := np.flatnonzero(labels[side] >= 0)).size < len(weights) / 3:
+                priority[rng.permutation(known)[:third]] = -1
+            if pairs:
+                priority[pairs[side][chosen]] = -2
+            rows.append(np.sort(np.argsort(priority)[:REFERENCE_CELLS]))
+        return self.among(Sides(*rows))
+
+
+class Fold(NamedTuple):
+    """What a fit may see, and how to score it from 0 or less to 1."""
+
+    data: Data
+    score: Callable[[Alignment], Any]
+
+
+def make_folds(data: Data, count: int, rng: np.random.Generator) -> tuple[str, list[Fold]]:
+    """Split the most direct knowledge of which there is enough. Returns the criterion's name and the folds."""
+
+    def parts(size: int) -> list[Array]:
+        draw = rng.permutation(size) % count
+        return [draw == fold for fold in range(count)]
+
+    def fold(score: Callable[[Alignment], Any], **seen: Any) -> Fold:
+        return Fold(replace(data, knowledge=data.knowledge._replace(**seen)), score)
+
+    def take(sides: Sides[Array], index: Any) -> Sides[Array]:
+        return Sides(sides.source[index], sides.target[index])
+
+    links, shared, pairs, labels = data.knowledge
+    if pairs and len(pairs.source) >= 2 * count:
+        folds = [
+            fold(partial(_pair_score, take(pairs, out)), pairs=take(pairs, ~out)) for out in parts(len(pairs.source))
+        ]
+        return "1 − FOSCTTM of held-out pairs", folds
+    if labels and len(known := np.flatnonzero(labels.source >= 0)) >= 2 * count:
+        hidden = [np.isin(np.arange(len(labels.source)), known[out]) for out in parts(len(known))]
+        seen = [labels._replace(source=np.where(out, -1, labels.source)) for out in hidden]
+        folds = [fold(partial(_label_score, labels, out), labels=rest) for out, rest in zip(hidden, seen, strict=True)]
+        return "accuracy on held-out labels", folds
+    features, weights = shared, np.empty(0)
+    if links and not shared:
+        features = Sides(*(read(np.arange(len(side))) for read, side in zip(links.readers, data.weights, strict=True)))
+        weights = links.weights
+    if features and features.source.shape[1] >= 2 * count:
+        folds = []
+        for out in parts(features.source.shape[1]):
+            rest, score = take(features, np.s_[:, ~out]), partial(_feature_score, take(features, np.s_[:, out]))
+            folds.append(fold(score, shared=rest) if shared else fold(score, links=Links.of(rest, weights[~out])))
+        return "correlation of held-out shared features", folds
+    return STABILITY, [_subsample(data, rng) for _ in range(count)]
+
+
+def walk(fold: Fold, path: Sequence[Settings], seed: int) -> list[tuple[Any, float]]:
+    """Fit each setting from where the last one ended. Returns each one's score and the share of M dropped."""
+    groundwork = lay_groundwork(
+        fold.data.values, fold.data.weights, fold.data.knowledge, path[0], np.random.default_rng(seed)
+    )
+    outcomes: list[tuple[Any, float]] = []
+    for settings in path:
+        try:
+            alignment = conclude(groundwork, fold.data.values.target, settings, np.random.default_rng(seed))
+        except VanishedError:
+            outcomes.append((np.nan, 1.0))
+            continue
+        transform = alignment.finished.solution.transform
+        groundwork = replace(groundwork, opening=transform)
+        directions = min(side.shape[1] for side in fold.data.values)
+        low_rank = settings.structure.is_low_rank
+        dropped = 1 - transform.axes.source.shape[1] / directions if low_rank else np.mean(transform.matrix == 0)
+        outcomes.append((fold.score(alignment), float(dropped)))
+    return outcomes
+
+
+def agreement(maps: Sequence[Any]) -> list[float]:
+    """Score each subsample's map by how well it finds the same cells in the next one's."""
+    scores = []
+    for one, other in zip(maps, [*maps[1:], maps[0]], strict=True):
+        if np.ndim(one) == 0 or np.ndim(other) == 0:
+            scores.append(np.nan)
+            continue
+        common = np.flatnonzero(~np.isnan(one[:, 0] + other[:, 0]))
+        scores.append(_nearness(one[common], other[common], np.arange(len(common))))
+    return scores
+
+
+def _subsample(data: Data, rng: np.random.Generator) -> Fold:
+    rows = Sides(*(np.sort(rng.permutation(len(side))[: round(_SUBSAMPLE * len(side))]) for side in data.weights))
+    target = Projection.principal(data.values.target, 30)(data.values.target)
+    return Fold(data.among(rows), partial(_positions, rows, len(data.weights.source), target))
+
+
+def _positions(rows: Sides[Array], size: int, target: Array, alignment: Alignment) -> Array:
+    positions = np.full((size, target.shape[1]), np.nan, np.float32)
+    positions[rows.source] = alignment.finished.matching.carry(target[rows.target])
+    return positions
+
+
+def _nearness(points: Array, reference: Array, mates: Array) -> float:
+    distances = pairwise_distances(points, reference)
+    own = distances[np.arange(len(points)), mates, None]
+    return float(
+        ((distances > own).sum() + ((distances == own).sum() - len(points)) / 2) / (distances.size - len(points))
+    )
+
+
+def _pair_score(pairs: Sides[Array], alignment: Alignment) -> float:
+    return _nearness(alignment.embeddings.source[pairs.source], alignment.embeddings.target, pairs.target)
+
+
+def _label_score(labels: Sides[Array], hidden: Array, alignment: Alignment) -> float:
+    classes = labels.target[:, None] == np.arange(labels.target.max() + 1)
+    votes = alignment.finished.matching.carry(classes * 1.0, among=labels.target >= 0)
+    return float(np.mean(votes[hidden].argmax(axis=1) == labels.source[hidden]))
+
+
+def _feature_score(features: Sides[Array], alignment: Alignment) -> float:
+    own, carried = (
+        scale(side.astype(np.float64)) for side in (features.source, alignment.finished.matching.carry(features.target))
+    )
+    return float(np.mean(own * carried))

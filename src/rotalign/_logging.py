@@ -1,0 +1,48 @@
+"""Log lines, progress bars and warnings, which follow scanpy's verbosity."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+logger = logging.getLogger("rotalign")
+
+
+def _threshold() -> int:
+    """Return the level set on our logger, else scanpy's. Unimported, scanpy is at its default."""
+    scanpy = sys.modules.get("scanpy")
+    return logger.level or (scanpy.settings.verbosity.level if scanpy else logging.WARNING)
+
+
+def log(message: str, *, level: int = logging.INFO) -> None:
+    """Write one line to standard error, or to the application's own handlers."""
+    if level >= _threshold():
+        logger.handle(logger.makeRecord(logger.name, level, __file__, 0, message, (), None))
+
+
+class _StandardError(logging.Handler):
+    """Prints above any progress bar, unless the application's root logger prints already."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not any(type(handler) is logging.StreamHandler for handler in logging.root.handlers):
+            tqdm.write(record.getMessage(), file=sys.stderr)
+
+
+logger.addHandler(_StandardError())
+
+
+def progress(task: str, steps: Iterable[Any] | None = None) -> Any:
+    """Return a progress bar that appears only once the task has taken a while."""
+    return tqdm(steps, desc=task, delay=2, mininterval=0.5, leave=False, disable=_threshold() > logging.WARNING)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep the call."""
+    package, frame, depth = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, UserWarning, stacklevel=depth)

@@ -1,0 +1,1 @@
+"""From what users hold (MuData, AnnData, tables and files) to checked arrays. Nothing here writes."""

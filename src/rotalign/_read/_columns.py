@@ -1,0 +1,82 @@
+"""Columns of `obs`, wherever the MuData keeps them."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._checks import check_weights, unknown
+from .._types import Array
+from ._modality import Modality
+
+
+def find_column(side: Modality, key: str) -> pd.Series | None:
+    """Look in the modality, then in `mdata.obs` with and without the modality's prefix."""
+    obs, mdata = side.adata.obs, side.mdata
+    for name in (key, key.removeprefix(f"{side.name}:")):
+        if name in obs:
+            return obs[name]
+    for name in (f"{side.name}:{key}", key):
+        if mdata is not None and name in mdata.obs:
+            column = mdata.obs[name]
+            if not column.index.is_unique:  # stacked modalities may reuse names
+                column = column[np.ravel(mdata.obsmap[side.name]) > 0]
+            return column.reindex(obs.index)
+    return None
+
+
+def column(side: Modality, key: str) -> pd.Series:
+    """Return a column that must be there."""
+    found = find_column(side, key)
+    if found is None:
+        shared = [] if side.mdata is None else list(side.mdata.obs)
+        raise unknown(key, f"{side.place}.obs" + (" or mdata.obs" if shared else ""), [*side.adata.obs, *shared])
+    return found
+
+
+def labels(side: Modality, key: str) -> pd.Categorical:
+    """Return a column as labels, without unused categories. Blank text is missing."""
+    found = pd.Categorical(column(side, key)).remove_unused_categories()
+    blank = [name for name in found.categories if isinstance(name, str) and name.strip() in ("", "nan", "<NA>")]
+    found = found.remove_categories(blank) if blank else found
+    names = found.categories.tolist()
+    # A missing value turns a column of whole numbers into floats.
+    names = [int(name) if isinstance(name, float) and name.is_integer() else name for name in names]
+    mixed = len(set(map(type, names))) > 1
+    return pd.Categorical.from_codes(found.codes, pd.Index(list(map(str, names)) if mixed else names))
+
+
+def label_texts(side: Modality, key: str) -> Array:
+    """Return labels as text, so that two sides compare equal, with `None` where missing."""
+    found = labels(side, key)
+    return np.asarray(np.array([*map(str, found.categories), None], object)[found.codes])
+
+
+def weights(sides: tuple[Modality, ...], key: str | None, rows: tuple[Array, ...]) -> list[Array]:
+    """Return each side's weights. A side that lacks the column is uniform, if the other has it."""
+    found = [None if key is None else find_column(side, key) for side in sides]
+    if key is not None and all(values is None for values in found):
+        column(sides[0], key)
+    result = []
+    for side, values, kept in zip(sides, found, rows, strict=True):
+        place = f"{side.place}.obs[{key!r}]"
+        if values is not None and not pd.api.types.is_numeric_dtype(values):
+            raise ValueError(f"{place} holds {values.dtype} values. Weights must be numbers.")
+        numbers = None if values is None else values.to_numpy(np.float64, na_value=np.nan)[kept]
+        result.append(check_weights(place, numbers, len(kept)))
+    return result
+
+
+def user_colours(side: Modality, key: str) -> dict[str, str]:
+    """Return the colours that scanpy keeps in `uns` for a column's categories."""
+    for holder, name in ((side.adata, key), (side.mdata, f"{side.name}:{key}"), (side.mdata, key)):
+        if holder is not None and f"{name}_colors" in holder.uns:
+            values = holder.obs[name] if name in holder.obs else find_column(side, key)
+            categories = [] if values is None else pd.Categorical(values).categories
+            return dict(zip(map(str, categories), map(str, holder.uns[f"{name}_colors"]), strict=False))
+    return {}
+
+
+def one_hot(found: pd.Categorical) -> sp.csr_matrix:
+    """Return cells by classes. A missing label is a row of zeros."""
+    known = np.flatnonzero(found.codes >= 0)
+    return sp.csr_matrix((np.ones(len(known)), (known, found.codes[known])), (len(found), len(found.categories)))

@@ -1,0 +1,111 @@
+"""Matrices of any container, read a block of rows at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from .._checks import unknown
+from .._threads import blocks
+from .._types import Array, Operator
+
+_ENTRIES_PER_BLOCK = 20_000_000
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A dense, sparse, backed or Dask matrix, with the names that an error needs."""
+
+    data: Any
+    place: str
+    cells: pd.Index
+    features: pd.Index
+
+    @classmethod
+    def of(cls, adata: AnnData, owner: str, *, obsm: str | None = None, layer: str | None = None) -> Self:
+        """Find an `obsm` entry, a layer or `.X`. `owner` is how the user would write `adata`."""
+        if obsm is not None:
+            if obsm not in adata.obsm:
+                raise unknown(obsm, f"{owner}.obsm", adata.obsm)
+            data, place = adata.obsm[obsm], f"{owner}.obsm[{obsm!r}]"
+            data = data[:, None] if data.ndim == 1 else data
+            numbered = [f"{obsm.removeprefix('X_')}_{column + 1}" for column in range(data.shape[1])]
+            features = pd.Index(data.columns.astype(str) if isinstance(data, pd.DataFrame) else numbered)
+        elif layer is not None:
+            if layer not in adata.layers:
+                raise unknown(layer, f"{owner}.layers", adata.layers)
+            data, place, features = adata.layers[layer], f"{owner}.layers[{layer!r}]", adata.var_names
+        else:
+            data, place, features = adata.X, f"{owner}.X", adata.var_names
+            if data is None:
+                raise ValueError(f"{place} is None. Name a representation in `use_rep`, or a `layer`.")
+        if len(data.shape) != 2 or 0 in data.shape:
+            raise ValueError(f"{place} has shape {data.shape}. It needs at least one cell and one feature.")
+        if getattr(data, "format", None) == "csc":  # rows can't be read from it in blocks
+            data = (data.to_memory() if hasattr(data, "to_memory") else data).tocsr()
+        return cls(data, place, adata.obs_names, features)
+
+    def blocks(self, rows: Array | None = None, columns: Array | None = None) -> Iterator[Operator]:
+        """Yield the given rows, in rising order, as finite float arrays or CSR matrices."""
+        for block in self._pieces:
+            inside = None if rows is None else rows[(rows >= block.start) & (rows < block.stop)] - block.start
+            if inside is None or len(inside):
+                values = self._load(block) if columns is None else self._load(block)[:, columns]
+                if not np.isfinite(entries(values)).all():
+                    raise self._not_finite()
+                yield values if inside is None or len(inside) == values.shape[0] else values[inside]
+
+    def read(
+        self,
+        rows: Array | None = None,
+        step: Callable[[Operator], Operator] | None = None,
+        *,
+        columns: Array | None = None,
+    ) -> Operator:
+        """Return the given rows, in their given order, each block passed through `step`."""
+        rising, back = (None, None) if rows is None else np.unique(rows, return_inverse=True)
+        parts = [step(block) if step else block for block in self.blocks(rising, columns)]
+        values = sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+        return values if rows is None or np.array_equal(rows, rising) else values[back]  # type: ignore[arg-type]
+
+    @property
+    def _pieces(self) -> list[slice]:
+        per_cell = self.data.nnz // len(self.cells) + 1 if sp.issparse(self.data) else len(self.features)
+        return blocks(len(self.cells), _ENTRIES_PER_BLOCK // per_cell)
+
+    def _load(self, rows: slice) -> Operator:
+        try:
+            if isinstance(self.data, pd.DataFrame):
+                return self.data.iloc[rows].to_numpy(np.float64, na_value=np.nan)
+            values = self.data[rows]
+            values = values.compute() if hasattr(values, "compute") else values
+            dtype = np.float32 if values.dtype == np.float32 else np.float64
+            if not sp.issparse(values):
+                return np.asarray(values, dtype)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self.place} holds something other than numbers ({error}). Remove it.") from None
+        return sp.csr_matrix(values, dtype=dtype)
+
+    def _not_finite(self) -> ValueError:
+        with np.errstate(invalid="ignore"):
+            bad = np.isnan(np.concatenate([self._load(rows) @ np.zeros(len(self.features)) for rows in self._pieces]))
+        first = int(bad.argmax())
+        kind = "NaN" if np.isnan(entries(self._load(slice(first, first + 1)))).any() else "infinite values"
+        return ValueError(
+            f"{self.place} has {kind} in {bad.sum():,} cells (first: {self.cells[first]!r}). "
+            "Remove them or recompute it."
+        )
+
+
+def entries(values: Operator) -> Array:
+    """Return the stored entries of a sparse or dense matrix."""
+    return np.asarray(values.data if sp.issparse(values) else values)
+
+
+def row_sums(values: Operator) -> Array:
+    """Return each row's sum."""
+    return np.asarray(values.sum(axis=1, dtype=np.float64)).ravel()

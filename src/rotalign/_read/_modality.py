@@ -1,0 +1,108 @@
+"""Which two modalities are meant, and what each one measures."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._checks import preview, unknown
+from .._types import Sides
+
+Kind: TypeAlias = Literal["rna", "atac", "protein"]
+PerModality: TypeAlias = str | Mapping[str, str | None] | None
+
+INTERVAL = r"^(?P<chrom>.+?)[:_\-](?P<start>\d+)[_\-](?P<end>\d+)$"
+_WORDS: dict[Kind, set[str]] = {
+    "atac": {"atac", "scatac", "snatac", "peak", "peaks", "chromatin", "accessibility"},
+    "protein": {"adt", "adts", "prot", "protein", "proteins", "antibody", "antibodies", "cite", "citeseq", "cytof"},
+    "rna": {"rna", "scrna", "snrna", "mrna", "rnaseq", "gex", "gene", "genes", "expression", "transcriptome"},
+}
+
+
+@dataclass(frozen=True)
+class Modality:
+    """An AnnData with its name, and the MuData that holds it."""
+
+    name: str
+    adata: AnnData
+    mdata: MuData | None = None
+
+    @property
+    def place(self) -> str:
+        """How the user would write it."""
+        return self.name if self.mdata is None else f"mdata[{self.name!r}]"
+
+    @cached_property
+    def kind(self) -> Kind | None:
+        """What it measures, by 10x's feature types, else by its name, else by its features' names."""
+        var = self.adata.var
+        types = var["feature_types"].astype(str).unique() if "feature_types" in var else []
+        for text in [*(types if len(types) == 1 else []), self.name]:
+            words = set(re.split(r"[^a-z]+", text.lower()))
+            if kinds := [kind for kind, known in _WORDS.items() if words & known]:
+                return "rna" if "rna" in words else kinds[0]
+        names = pd.Series(var.index[:1000], dtype=object).astype(str)
+        if names.str.match(INTERVAL).mean() > 0.5:
+            return "atac"
+        return "protein" if names.str.match(r"(?i)cd\d|.*totalseq").mean() > 0.4 else None
+
+    def option(self, name: str, value: PerModality) -> str | None:
+        """Return this modality's entry of an option that is one name or a mapping by modality."""
+        if isinstance(value, Mapping):
+            for key in value:
+                if self.mdata is not None and key not in self.mdata.mod:
+                    raise unknown(key, "mdata.mod", self.mdata.mod, f"The keys of `{name}` are modalities.")
+            value = value.get(self.name)
+        if value is not None and not isinstance(value, str):
+            raise TypeError(f"`{name}` takes a name or {{modality: name}}, not {type(value).__name__}.")
+        return value
+
+    def check_cell_names(self) -> None:
+        """Refuse duplicate cell names, which make every look-up ambiguous."""
+        names = self.adata.obs_names
+        if not names.is_unique:
+            raise ValueError(
+                f"{self.place}.obs_names has duplicate cell names ({preview(names[names.duplicated()].unique(), 3)}). "
+                f"Call {self.place}.obs_names_make_unique()."
+            )
+
+
+def check_mudata(mdata: object) -> None:
+    """Refuse anything but a MuData."""
+    if not isinstance(mdata, MuData):
+        raise TypeError(
+            f"Pass a MuData, not {type(mdata).__name__}. Make one with MuData({{'atac': ..., 'rna': ...}})."
+        )
+
+
+def modality(mdata: MuData, name: str) -> Modality:
+    """Look one modality up."""
+    if not isinstance(name, str) or name not in mdata.mod:
+        raise unknown(name, "mdata.mod", mdata.mod)
+    return Modality(name, mdata.mod[name], mdata)
+
+
+def choose_modalities(mdata: MuData, source: str | None, target: str | None) -> Sides[Modality]:
+    """Fill in what was left out: RNA is the target, else the second of two."""
+    check_mudata(mdata)
+    for name in (source, target):
+        if name is not None:
+            modality(mdata, name)
+    if source is not None and source == target:
+        raise ValueError(f"source and target are both {source!r}. Name two different modalities.")
+    if source is None or target is None:
+        if len(mdata.mod) != 2:
+            raise ValueError(f"mdata has the modalities {preview(mdata.mod)}. Name two, as `source` and `target`.")
+        first, second = mdata.mod
+        only_first_is_rna = modality(mdata, first).kind == "rna" != modality(mdata, second).kind
+        swapped = source == second or target == first or (source is None and target is None and only_first_is_rna)
+        source, target = (second, first) if swapped else (first, second)
+    sides = Sides(modality(mdata, source), modality(mdata, target))
+    for side in sides:
+        side.check_cell_names()
+    return sides

@@ -1,0 +1,161 @@
+"""Normalisation and reduction, fitted once and then applied to any cells."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from anndata import AnnData
+from sklearn.decomposition import TruncatedSVD
+
+from .._align._scaling import FEWEST_FOR_UNIT_ROWS, Projection, dense, varying_columns
+from .._types import Array, Operator
+from ._matrix import Matrix, entries, row_sums
+from ._modality import Kind
+
+N_COMPS = 30
+_VARIABLE_GENES = 2000
+_SAMPLE = 20_000
+_NORMALISATIONS = {"rna": "log", "atac": "tfidf", "protein": "clr", None: "log"}
+_DESCRIPTIONS = {"none": "values", "log": "log-normalised counts", "tfidf": "TF-IDF", "clr": "centred log ratios"}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a representation is made from a matrix. It holds only what can be saved."""
+
+    #: The matrix's columns.
+    features: Array
+    obsm: str | None = None
+    layer: str | None = None
+    normalisation: str = "none"
+    #: What normalisation multiplies each feature by: 0 if it is constant, else 1 or its inverse frequency.
+    factors: Array | None = None
+    #: The sum that each cell is scaled to.
+    total: float = 1.0
+    #: The means of values that are not counts, which stand in for features that new cells lack.
+    means: Array | None = None
+    #: The features that go into `projection`.
+    selected: Array | None = None
+    projection: Projection | None = None
+
+    @classmethod
+    def unchanged(cls, matrix: Matrix, *, obsm: str | None = None, layer: str | None = None) -> Self:
+        """Take a matrix as it is."""
+        means = sum(row_sums(block.T) for block in matrix.blocks()) / len(matrix.cells)
+        return cls(matrix.features.to_numpy(object), obsm, layer, means=np.asarray(means))
+
+    @classmethod
+    def normalising(cls, matrix: Matrix, kind: Kind | None, layer: str | None) -> Self:
+        """Fit the usual normalisation of raw counts. Other values stay as they are."""
+        if not _holds_counts(matrix, kind):
+            return cls.unchanged(matrix, layer=layer)
+        extremes = (dense(extreme(axis=0)) for block in matrix.blocks() for extreme in (block.min, block.max))
+        factors = varying_columns(np.vstack(list(extremes))) * 1.0
+        if factors.sum() < FEWEST_FOR_UNIT_ROWS:
+            return cls.unchanged(matrix, layer=layer)
+        totals, counts = np.concatenate([block @ factors for block in matrix.blocks()]), np.zeros(len(factors))
+        total = float(np.median(totals[totals > 0]))
+        if kind == "atac":
+            counts += sum(row_sums(block.T) for block in matrix.blocks())
+            factors, total = factors * np.count_nonzero(totals) / np.maximum(counts, 1), 1e4
+        return cls(matrix.features.to_numpy(object), None, layer, _NORMALISATIONS[kind], factors, total)
+
+    def reducing(self, matrix: Matrix, n_comps: int) -> Self:
+        """Add LSI after TF-IDF, and PCA after anything else, fitted on a sample of the cells."""
+        rows = np.flatnonzero(self.has_counts(matrix))
+        values = matrix.read(np.sort(np.random.default_rng(0).permutation(rows)[:_SAMPLE]), self.normalise)
+        selected = np.flatnonzero(varying_columns(values))
+        if min(len(selected), values.shape[0]) < 3:
+            return self
+        if self.normalisation == "log" and len(selected) > _VARIABLE_GENES:
+            selected = selected[_variable_genes(values[:, selected])]
+        values = values[:, selected].astype(np.float64)
+        reduce = _lsi if self.normalisation == "tfidf" else _pca
+        return replace(self, selected=selected, projection=reduce(values, min(n_comps, min(values.shape) - 2)))
+
+    @property
+    def method(self) -> str:
+        """The reduction's short name, as in `X_pca`."""
+        return "lsi" if self.normalisation == "tfidf" else "pca"
+
+    @property
+    def columns(self) -> Array:
+        """The names of the representation's columns."""
+        if self.projection is None:
+            return self.features
+        return np.array([f"{self.method}_{index + 1}" for index in range(len(self.projection.offset))], object)
+
+    def describe(self) -> str:
+        """Say in words what the representation is."""
+        reduced = f"{len(self.columns)} {self.method.upper()} components of " if self.projection else ""
+        return f"{reduced}the {_DESCRIPTIONS[self.normalisation]}"
+
+    def has_counts(self, matrix: Matrix) -> Array:
+        """Say which cells have any counts. All do where zeros may be measurements: in embeddings and few features."""
+        if self.obsm is None and len(self.features) >= FEWEST_FOR_UNIT_ROWS:
+            used = np.ones(len(self.features)) if self.factors is None else np.sign(self.factors)
+            parts = [(block @ used, entries(block).min(initial=0)) for block in matrix.blocks()]
+            if all(lowest >= 0 for _, lowest in parts):
+                return np.concatenate([totals for totals, _ in parts]) > 0
+        return np.ones(len(matrix.cells), bool)
+
+    def normalise(self, block: Operator) -> Operator:
+        """Normalise a block of cells. Only centred log ratios, which have no zeros, come out dense."""
+        if self.factors is None:
+            return block
+        used = np.sign(self.factors)
+        if self.normalisation == "clr":
+            logs = np.log1p(dense(block), dtype=np.float64)
+            return ((logs - (logs @ used / used.sum())[:, None]) * used).astype(np.float32)
+        scaled = sp.csr_matrix(block, dtype=np.float64, copy=True)
+        totals = scaled @ used
+        scaled.data *= np.repeat(self.total / np.where(totals > 0, totals, 1), np.diff(scaled.indptr))
+        scaled.data *= self.factors[scaled.indices]
+        return scaled.log1p().astype(np.float32)
+
+    def __call__(self, block: Operator) -> Operator:
+        """Make the representation of a block of cells."""
+        values = self.normalise(block)
+        return values if self.projection is None else self.projection(values[:, self.selected]).astype(np.float32)
+
+
+def are_counts(values: Operator) -> bool:
+    """Say whether all values are whole and non-negative."""
+    stored = entries(values)
+    return bool((stored >= 0).all() and (stored == np.rint(stored)).all())
+
+
+def _holds_counts(matrix: Matrix, kind: Kind | None) -> bool:
+    """Tell raw counts from other whole numbers, such as topic scores: only a protein panel can lack zeros."""
+    sparse_somewhere = kind == "protein"
+    for block in matrix.blocks():
+        if not are_counts(block):
+            return False
+        sparse_somewhere |= np.count_nonzero(entries(block)) < block.shape[0] * block.shape[1]
+    return sparse_somewhere
+
+
+def _variable_genes(values: Operator) -> Array:
+    import scanpy as sc
+
+    adata = AnnData(values)
+    sc.pp.highly_variable_genes(adata, n_top_genes=_VARIABLE_GENES, flavor="seurat")
+    return np.asarray(adata.var["highly_variable"])
+
+
+def _pca(values: Operator, n_comps: int) -> Projection:
+    import scanpy as sc
+
+    adata = AnnData(values)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        sc.pp.pca(adata, n_comps=n_comps, svd_solver="arpack", dtype="float64")
+    axes = np.asarray(adata.varm["PCs"])
+    return Projection(axes, np.asarray(values.mean(axis=0)).ravel() @ axes)
+
+
+def _lsi(values: Operator, n_comps: int) -> Projection:
+    # The first component follows sequencing depth, so it is dropped.
+    axes = TruncatedSVD(n_comps + 1, algorithm="arpack", random_state=0).fit(values).components_[1:].T
+    return Projection(axes, np.zeros(n_comps))

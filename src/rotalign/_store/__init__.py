@@ -1,0 +1,1 @@
+"""The only code that knows slots, key names and the format version."""

@@ -1,0 +1,103 @@
+"""What later tools add to a result, or store beside one."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._checks import UnknownNameError
+from .._types import Array
+from ._records import plain
+from ._result import Result
+from ._slots import VERSION, Slots, writable
+from ._write import Entries, spread_out
+
+
+def write_evaluation(result: Result, scores: dict[str, float], by_cell: Array, votes: pd.DataFrame | None) -> None:
+    """Store the scores, each source cell's FOSCTTM, and the table of true against predicted labels."""
+    mdata = writable(result.mdata)
+    mdata.mod[result.sides.source.name].obs[result.slots["foscttm"]] = by_cell
+    mdata.uns[result.key]["evaluation"] = dict(scores)
+    mdata.uns[result.key].pop("confusion", None)
+    if votes is not None:
+        confusion = {"label_key": votes.index.name, "classes": votes.index.to_numpy(object), "counts": votes.to_numpy()}
+        mdata.uns[result.key]["confusion"] = confusion
+
+
+def read_confusion(result: Result) -> pd.DataFrame | None:
+    """Return the table of true against predicted labels that `tl.evaluate` left."""
+    if (stored := result.uns.get("confusion")) is None:
+        return None
+    classes = pd.Index(plain(stored["classes"]), name=plain(stored["label_key"]))
+    return pd.DataFrame(stored["counts"], classes, classes)
+
+
+def write_labels(
+    result: Result, side: int, label_key: str, labels: pd.Categorical, probabilities: Array, *, copy: bool
+) -> MuData:
+    """Store transferred labels. Classes are listed in `uns`, as a column's name can't hold "NK/T"."""
+    mdata, rows = writable(result.mdata, copy=copy), result.rows[side]
+    adata = mdata.mod[result.sides[side].name]
+    label, probability, all_classes = result.slots.transferred(label_key)
+    adata.obs[label] = pd.Categorical.from_codes(spread_out(labels.codes, rows, adata.n_obs), labels.categories)
+    adata.obsm[all_classes] = spread_out(probabilities, rows, adata.n_obs)
+    adata.obs[probability] = adata.obsm[all_classes].max(axis=1)
+    classes = mdata.uns[result.key].setdefault("transfers", {}).setdefault(label_key.replace("/", "_"), {})
+    classes["target" if side else "source"] = np.array(list(map(str, labels.categories)), object)
+    return mdata
+
+
+def with_frame(entries: Entries, coordinates: list[Array], matrix: Array) -> Entries:
+    """Add both sections' coordinates in the target's frame, and the homogeneous matrix."""
+    cells = {
+        name: side | {"spatial": own} for (name, side), own in zip(entries.cells.items(), coordinates, strict=True)
+    }
+    return Entries(entries.uns | {"matrix": matrix}, cells)
+
+
+def write_sections(
+    adata: AnnData, key: str, coordinates: Array, matrices: dict[str, Array], params: dict[str, Any], *, copy: bool
+) -> AnnData:
+    """Store a common frame and each section's matrix into it. Names are values, as keys can't hold a slash."""
+    adata, slots = writable(adata, copy=copy), Slots(key)
+    adata.obsm[slots["spatial"]] = coordinates
+    adata.uns[slots.sections] = {
+        "version": VERSION,
+        "params": params,
+        "sections": np.array(list(matrices), object),
+        "matrices": np.array(list(matrices.values())),
+    }
+    return adata
+
+
+def read_sections(adata: AnnData, key: str) -> dict[str, Any]:
+    """Return the settings of an aligned stack."""
+    stored = _beside(adata, Slots(key).sections, "ra.tl.align_sections")
+    return {name: plain(value) for name, value in stored["params"].items()}
+
+
+def write_tuning(mdata: MuData, key: str, table: pd.DataFrame) -> None:
+    """Store a tuning table."""
+    columns = {name: table[name].to_numpy() for name in table}
+    stored = {"version": VERSION, "criterion": table.attrs["criterion"], "order": np.array(list(table), object)}
+    writable(mdata).uns[Slots(key).tuning] = stored | {"columns": columns}
+
+
+def read_tuning(mdata: MuData, key: str) -> pd.DataFrame:
+    """Return a tuning table."""
+    stored = _beside(mdata, Slots(key).tuning, "ra.tl.tune")
+    table = pd.DataFrame({name: stored["columns"][name] for name in stored["order"]})
+    table.attrs["criterion"] = plain(stored["criterion"])
+    return table
+
+
+def _beside(data: AnnData | MuData, name: str, tool: str) -> Any:
+    if name not in data.uns:
+        raise UnknownNameError(f"uns has no {name!r}. Run {tool} first, or pass the `key` that you gave it.")
+    if (version := data.uns[name].get("version")) != VERSION:
+        raise ValueError(
+            f"uns[{name!r}] has format version {version}, not {VERSION}. Upgrade rotalign, or run {tool} again."
+        )
+    return data.uns[name]

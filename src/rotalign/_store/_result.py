@@ -1,0 +1,189 @@
+"""Reading a result, for the cells that are there now."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from .._align._extension import Extension
+from .._align._landmarks import Groups
+from .._align._matching import Matching
+from .._align._scaling import Projection, Scaling
+from .._checks import UnknownNameError, preview
+from .._read._modality import Modality, check_mudata
+from .._read._recipe import Recipe
+from .._types import Array, Sides
+from ..core._cost import Cost
+from ..core._coupling import Coupling
+from ._records import plain, unpack
+from ._slots import VERSION, Slots, is_result
+
+_REQUIRED = ("params", "M", "source_features", "target_features", "coupling", "history", "converged", "recipes")
+
+
+class Result:
+    """One key's result. Sides are numbered: 0 is the source and 1 the target."""
+
+    def __init__(self, mdata: MuData, key: str) -> None:
+        check_mudata(mdata)
+        if key not in mdata.uns:
+            others = [name for name, entry in mdata.uns.items() if is_result(entry)]
+            hint = f", or pass as `key` one of {preview(others)}" if others else ""
+            raise UnknownNameError(f"mdata.uns has no result {key!r}. Run ra.tl.rot_align first{hint}.")
+        self.mdata, self.key, self.slots, self.uns = mdata, key, Slots(key), mdata.uns[key]
+        with self._reading():
+            version = int(self.uns["version"])
+        if version > VERSION:
+            raise ValueError(
+                f"mdata.uns[{key!r}] has format version {version}, and this release reads up to version {VERSION}. "
+                "Upgrade rotalign."
+            )
+        if missing := [name for name in _REQUIRED if name not in self.uns]:
+            raise self._damaged(f"it lacks {preview(missing)}")
+        with self._reading():
+            self.params = {name: plain(value) for name, value in self.uns["params"].items()}
+            names = [self.params[role] for role in Sides._fields]
+        if missing := [name for name in names if name not in mdata.mod]:
+            raise ValueError(f"mdata.uns[{key!r}] aligns the modality {missing[0]!r}, which mdata lacks. Put it back.")
+        self.sides = Sides(*(Modality(name, mdata.mod[name], mdata) for name in names))
+
+    def side_of(self, modality: str | None, argument: str) -> int:
+        """Return the side that a modality is on; by default the source. "source" and "target" serve as well."""
+        for names in ([side.name for side in self.sides], list(Sides._fields)):
+            if modality in names:
+                return names.index(modality)
+        if modality is not None:
+            raise UnknownNameError(
+                f"{argument}={modality!r} is not in the result {self.key!r}. "
+                f"Pass {self.sides.source.name!r} or {self.sides.target.name!r}."
+            )
+        return 0
+
+    def optional(self, side: int, role: str) -> Array | None:
+        """Return a per-cell entry, if it is there."""
+        adata, name = self.sides[side].adata, self.slots[role]
+        return next((np.asarray(holder[name]) for holder in (adata.obsm, adata.obs) if name in holder), None)
+
+    def per_cell(self, side: int, role: str) -> Array:
+        """Return a per-cell entry for the cells that were fitted, which are at `rows`."""
+        values = self.optional(side, role)
+        if values is None:
+            raise self._damaged(f"{self.sides[side].place} lacks {self.slots[role]!r}")
+        values = values if len(self.rows[side]) == len(values) else values[self.rows[side]]
+        if values.dtype.kind not in "fib" or not np.isfinite(values).all():
+            raise self._damaged(f"{self.slots[role]!r} of {self.sides[side].place} is not all finite numbers")
+        return values
+
+    @cached_property
+    def rows(self) -> Sides[Array]:
+        """The rows of the cells that were fitted: not those left out, nor those added since."""
+        found = []
+        for index, side in enumerate(self.sides):
+            if (weights := self.optional(index, "weight")) is None:
+                raise self._damaged(f"{side.place} lacks {self.slots['weight']!r}")
+            found.append(np.flatnonzero(~pd.isna(weights)))
+            if not len(found[-1]):
+                raise ValueError(
+                    f"{side.place} holds none of the cells of the result {self.key!r}. Keep some of each side."
+                )
+        return Sides(*found)
+
+    @cached_property
+    def matching(self) -> Matching:
+        """The plan between the cells at `rows`."""
+        source, a, f = (self.per_cell(0, role) for role in ("factors", "weight", "potential"))
+        groups = Groups.singletons(self.per_cell(1, "weight"))
+        if "landmarks" in self.uns:
+            used, members = np.unique(self.per_cell(1, "landmark").astype(int), return_inverse=True)
+            groups = Groups(members, groups.cell_weights)
+            with self._reading():
+                target, g = (self.uns["landmarks"][name][used] for name in ("factors", "potential"))
+        else:
+            target, g = (self.per_cell(1, role) for role in ("factors", "potential"))
+        if source.shape[1] != target.shape[1]:
+            raise self._damaged(f"the two sides' {self.slots['factors']!r} differ in width")
+        with self._reading():
+            epsilon = float(self.params["absolute_epsilon"])
+        return Matching(Coupling(Cost(source, target), Sides(a, groups.weights), f, g, epsilon), groups)
+
+    @property
+    def features(self) -> Sides[pd.Index]:
+        """The names of M's columns and rows."""
+        return Sides(*(pd.Index(plain(self.uns[f"{role}_features"])) for role in Sides._fields))
+
+    @property
+    def transform(self) -> Array | Sides[Array]:
+        """M, or its two factors, whose product `target @ source.T` is M."""
+        with self._reading():
+            stored, (columns, rows) = self.uns["M"], map(len, self.features)
+            found = Sides(**stored) if isinstance(stored, Mapping) else np.asarray(stored)
+            shape = (len(found.target), len(found.source)) if isinstance(found, Sides) else found.shape
+            whole = shape == (rows, columns) and all(np.isfinite(part).all() for part in found)
+        if not whole:
+            raise self._damaged("M is not a finite matrix of its features' size")
+        return found
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Each step's `objective` and relative `change` of M."""
+        with self._reading():
+            return pd.DataFrame({name: self.uns["history"][name] for name in ("objective", "change")})
+
+    @property
+    def trace(self) -> tuple[pd.Index, Array]:
+        """A few source cells, and their embeddings after each step."""
+        with self._reading():
+            return pd.Index(plain(self.uns["trace"]["cells"])), self.uns["trace"]["embeddings"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit did."""
+        return bool(self.uns["converged"])
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The search's candidates; empty if there was no search."""
+        with self._reading():
+            return pd.DataFrame(dict(self.uns["candidates"]), columns=["objective", "gap", "moved"])
+
+    def recipe(self, side: int) -> Recipe:
+        """Return how a side's representation was made."""
+        with self._reading():
+            return unpack(Recipe, self.uns["recipes"][Sides._fields[side]])
+
+    def scaling(self, side: int) -> Scaling:
+        """Return how it was scaled."""
+        with self._reading():
+            return unpack(Scaling, self.uns["scalings"][Sides._fields[side]])
+
+    @property
+    def display(self) -> Projection | None:
+        """The projection of a wide target into its embedding."""
+        with self._reading():
+            return unpack(Projection, self.uns["display"]) if "display" in self.uns else None
+
+    @property
+    def extension(self) -> Extension | None:
+        """What new source cells need. Sections have none."""
+        with self._reading():
+            return unpack(Extension, self.uns["extension"]) if "extension" in self.uns else None
+
+    @property
+    def axes(self) -> Sides[Array]:
+        """V √S and U √S, for M = U S Vᵀ."""
+        with self._reading():
+            return Sides(**self.uns.get("axes", self.uns["M"]))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise self._damaged(f"it lacks {error}" if isinstance(error, KeyError) else str(error)) from None
+
+    def _damaged(self, cause: Any) -> ValueError:
+        return ValueError(f"The result mdata.uns[{self.key!r}] is damaged: {cause}. Run ra.tl.rot_align again.")

@@ -1,0 +1,144 @@
+"""Writing a result. Everything is computed first, so that a failure or Ctrl-C leaves nothing half written."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from .._align._alignment import Alignment
+from .._align._knowledge import Knowledge
+from .._logging import warn
+from .._read._assemble import quiet_mudata
+from .._read._representation import Representation
+from .._types import Array, Sides
+from ..core._transform import Factored
+from ._records import pack
+from ._slots import VERSION, Slots, clear, writable
+
+_ROW_MASS, _MOST_ENTRIES = 0.99, 5_000_000
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A result as it will be stored. Per-cell entries go by their roles in `Slots`."""
+
+    uns: dict[str, Any]
+    cells: dict[str, dict[str, Array]]
+
+
+def entries_of(
+    alignment: Alignment, data: Sides[Representation], knowledge: Knowledge, params: dict[str, Any]
+) -> Entries:
+    """Lay a result out."""
+    cells = {
+        side.modality.name: {
+            role: spread_out(values, side.rows, side.modality.adata.n_obs)
+            for role, values in _per_cell(alignment, knowledge, index).items()
+        }
+        for index, side in enumerate(data)
+    }
+    return Entries(_unstructured(alignment, data, params), cells)
+
+
+def write(mdata: MuData, key: str, entries: Entries, *, copy: bool) -> MuData:
+    """Replace whatever `key` held, and return the object written to."""
+    mdata, slots = writable(mdata, copy=copy), Slots(key)
+    joint = _joint_embedding(mdata, entries)
+    clear(mdata, key)
+    for name, side in entries.cells.items():
+        for role, values in side.items():
+            (mdata.mod[name].obs if values.ndim == 1 else mdata.mod[name].obsm)[slots[role]] = values
+    if joint is not None:
+        mdata.obsm[slots["embedding"]] = joint
+    mdata.uns[key] = entries.uns
+    return mdata
+
+
+def _joint_embedding(mdata: MuData, entries: Entries) -> Array | None:
+    """Return both sides' embeddings on the rows of `mdata`, unless merged rows would leak the pairing."""
+    source, target = (mdata.mod[name].obs_names for name in entries.cells)
+    if source.isin(target).any():
+        return None
+    if not source.append(target).isin(mdata.obs_names).all():
+        try:
+            with quiet_mudata():
+                mdata.update()
+        except NotImplementedError:
+            warn("mdata.obs no longer fits its modalities, so mdata.obsm is left alone. Rebuild it: MuData(mdata.mod).")
+            return None
+    rows = source.append(target).get_indexer(mdata.obs_names)
+    joint: Array = np.concatenate([side["embedding"] for side in entries.cells.values()])[rows]
+    joint[rows < 0] = np.nan
+    return joint
+
+
+def spread_out(values: Array, rows: Array, size: int) -> Array:
+    """Give values of some rows their places among all. The others get NaN, false or -1."""
+    if len(rows) == size:
+        return values
+    whole = np.full((size, *values.shape[1:]), {"f": np.nan, "b": False, "i": -1}[values.dtype.kind], values.dtype)
+    whole[rows] = values
+    return whole
+
+
+def _per_cell(alignment: Alignment, knowledge: Knowledge, side: int) -> dict[str, Array]:
+    matching, rivals = alignment.finished.matching, alignment.groundwork.rivals
+    coupling, weights = matching.coupling, alignment.groundwork.problem.weights[side]
+    mass = coupling.marginals[side] / coupling._weights[side]
+    cells = {"embedding": alignment.embeddings[side], "weight": weights}
+    cells["mass"] = mass[matching.groups.members] if side else mass
+    if side and alignment.finished.landmarks is not None:
+        cells["landmark"] = matching.groups.members.astype(np.int32)
+    else:
+        # As the solver saw them: in float32, unless ε is too small for it.
+        cells |= {"factors": coupling._backend.cost[side], "potential": (coupling.f, coupling.g)[side]}
+    if alignment.latent:
+        cells["latent"] = alignment.latent[side]
+    if rivals:
+        cells |= {"moves": rivals.moves[side], "stability": rivals.stability[side]}
+    if knowledge.pairs:
+        cells["given_pair"] = np.isin(np.arange(len(weights)), knowledge.pairs[side])
+    if knowledge.labels:
+        cells["given_label"] = knowledge.labels[side] >= 0
+    return cells
+
+
+def _unstructured(alignment: Alignment, data: Sides[Representation], params: dict[str, Any]) -> dict[str, Any]:
+    finished, rivals = alignment.finished, alignment.groundwork.rivals
+    problem, solution, coupling = finished.problem, finished.solution, finished.matching.coupling
+    transform = solution.transform
+    names: list[pd.Index] = [side.modality.adata.obs_names[side.rows] for side in data]
+    largest = coupling._largest(_ROW_MASS, _MOST_ENTRIES // coupling.shape[0])
+    absolute = {
+        "absolute_epsilon": float(problem.epsilon),
+        "absolute_lambda": float(getattr(problem.penalty, "weight", 0)),
+        "gain": float(problem.gain),
+    }
+    uns: dict[str, Any] = {
+        "version": VERSION,
+        "params": params | absolute,
+        "M": transform.axes._asdict() if isinstance(transform, Factored) else transform.matrix,
+        "source_features": data.source.recipe.columns,
+        "target_features": data.target.recipe.columns,
+        "coupling": largest,
+        "source_cells": names[0].to_numpy(object),
+        "target_cells": (names[1] if finished.landmarks is None else names[1][finished.landmarks]).to_numpy(object),
+        "coupling_mass": float(largest.data.sum(dtype=np.float64)),
+        "history": {"objective": np.array(solution.objective), "change": np.array(solution.change)},
+        "trace": {"cells": names[0][finished.probes].to_numpy(object), "embeddings": finished.trace},
+        "converged": bool(solution.converged),
+        "recipes": {role: pack(side.recipe) for role, side in data._asdict().items()},
+        "scalings": {role: pack(scaling) for role, scaling in alignment.groundwork.scalings._asdict().items()},
+        "candidates": {},
+    }
+    if rivals:
+        moved = alignment.groundwork.problem.weights.source @ rivals.moves.source
+        uns["candidates"] = {"objective": rivals.objectives, "gap": rivals.gaps, "moved": moved}
+    if not isinstance(transform, Factored):
+        uns["axes"] = transform.axes._asdict()  # another LAPACK might give other signs
+    if finished.landmarks is not None:
+        uns["landmarks"] = {"factors": coupling._backend.cost.target, "potential": coupling.g}
+    optional = {"display": alignment.display, "extension": alignment.groundwork.extension}
+    return uns | {name: pack(record) for name, record in optional.items() if record}

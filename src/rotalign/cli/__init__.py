@@ -1,0 +1,29 @@
+"""The command line: files and flags in, files out."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ._parser import build_parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = vars(build_parser().parse_args(argv))
+    command = arguments.pop("command")
+    # A scheduler's kill then unwinds like Ctrl-C, which removes temporary files.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        import_module(f"{__name__}._{command}").run(**arguments)  # only now, so that --help is instant
+    except KeyboardInterrupt:
+        print("rotalign: interrupted.", file=sys.stderr)
+        return 130
+    except (ArithmeticError, MemoryError, OSError, RuntimeError, ValueError) as error:
+        print(f"rotalign: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,54 @@
+"""Writing files so that a full disk or a kill never damages an existing one."""
+
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+from mudata import MuData
+
+from .._read._assemble import quiet_mudata
+
+
+def check_outputs(paths: list[Path], *, force: bool) -> None:
+    """Refuse, before any work, what could not be written at the end."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(f"The output and the report are both {paths[0]}. Give them different names.")
+    for path in paths:
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder. Name a file to write.")
+        if path.exists() and not force:
+            raise FileExistsError(f"{path} exists. Pass --force to overwrite it.")
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise PermissionError(f"{folder} is not a folder that you can write to. Choose another place.")
+
+
+def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """Write every file beside its place, and only then rename them."""
+    with ExitStack() as stack:
+        drafts = {}
+        for path, write in writers.items():
+            final = path.resolve()
+            final.parent.mkdir(parents=True, exist_ok=True)
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".rotalign-", dir=final.parent))
+            drafts[final] = Path(folder, path.name)
+            try:
+                write(drafts[final])
+                with drafts[final].open("rb+") as file:
+                    os.fsync(file.fileno())
+            except (OSError, RuntimeError) as error:
+                raise OSError(f"{path} could not be written, and is as it was. Is the disk full? ({error})") from error
+        for final, draft in drafts.items():
+            draft.replace(final)
+
+
+def mudata_writer(mdata: MuData) -> Callable[[Path], None]:
+    """Return a function that saves `mdata`."""
+
+    def write(path: Path) -> None:
+        with quiet_mudata():
+            mdata.write_h5mu(path)
+
+    return write

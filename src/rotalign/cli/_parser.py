@@ -1,0 +1,72 @@
+"""The flags. This file imports nothing heavy."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+_PER_MODALITY: dict[str, Any] = {"action": "append", "metavar": "[MODALITY=]NAME"}
+#: The flags that mirror `rot_align`. Those left out take its defaults.
+_FIT_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "source": ("the modality to map; by default the one that is not RNA", {}),
+    "target": ("the modality to map it into", {}),
+    "use-rep": ("an obsm key, or X for the features; repeat it for each modality", _PER_MODALITY),
+    "layer": ("the layer to read features from", _PER_MODALITY),
+    "penalty": ("the structure of M", {"choices": ["l1", "l12", "nuclear", "rank", "orthogonal"]}),
+    "strength": ("the penalty's weight, as a fraction of that which gives M = 0", {"type": float}),
+    "sparsity": ("the share of zeros wanted in M", {"type": float}),
+    "rank": ("the rank wanted of M", {"type": int}),
+    "epsilon": ("the plan's blur, relative to the cost's spread", {"type": float}),
+    "guide": ("the share of the cost that comes from neighbourhood graphs", {"type": float}),
+    "init": ("where to start", {"metavar": "{search,random,M.npy}"}),
+    "candidate": ("which rival alignment to finish", {"type": int}),
+    "links": ("a table of source feature, target feature and optional weight", {"metavar": "{auto,none,FILE}"}),
+    "shared-rep": ("the obsm key of a space that both modalities share", {}),
+    "pairs": ("a table of source cell and target cell, or equal names", {"metavar": "{obs_names,FILE}"}),
+    "label-key": ("an obs column known for some cells on both sides", {}),
+    "prior-weight": ("multiplies the weights of links, shared space, pairs and labels", {"type": float}),
+    "weights-key": ("an obs column of cell weights", {}),
+    "balance": ("1 matches every cell; less lets cells go unmatched", {"type": float}),
+    "solver": ("how to solve", {"choices": ["auto", "pot", "stream", "landmark", "stochastic", "dask"]}),
+    "max-iter": ("the most steps", {"type": int}),
+    "tol": ("the relative change of M at which steps stop", {"type": float}),
+    "rng": ("the seed", {"type": int}),
+    "key-added": ("the name under which the result is stored", {}),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"rotalign: error: {message}. See `{self.prog} --help`.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"rotalign {version('rotalign')}")
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    parser = _Parser(prog="rotalign", description="Align single-cell modalities with Prox-ROT.", allow_abbrev=False)
+    parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="print the version")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    demo = commands.add_parser("demo", help="align 700 blood cells, score them and draw them", allow_abbrev=False)
+    demo.add_argument("-o", "--output", type=Path, default=Path("rotalign-demo"), help="the folder to write to")
+
+    align = commands.add_parser("align", help="align two modalities from files", allow_abbrev=False)
+    inputs = "an .h5mu file, a Zarr store, two .h5ad files, or a 10x .h5 file or folder"
+    align.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help=inputs)
+    align.add_argument("-o", "--output", metavar="OUT.h5mu", type=Path, required=True, help="the file to write")
+    align.add_argument("--force", action="store_true", help="overwrite existing output")
+    align.add_argument(
+        "--report", metavar="OUT.html", type=Path, help="also write a page of plots, rivals and warnings"
+    )
+    align.add_argument("--json", dest="as_json", action="store_true", help="print a summary to standard output")
+    align.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    fit = align.add_argument_group("options of ra.tl.rot_align, with its defaults")
+    for flag, (text, extra) in _FIT_FLAGS.items():
+        fit.add_argument(f"--{flag}", help=text, default=argparse.SUPPRESS, **extra)
+    return parser

@@ -1,0 +1,130 @@
+"""Tables of links and pairs, as people save them.
+
+The names that the data hold settle what a file leaves open: of all the ways to read it,
+the right one is that in which the most names are known.
+"""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from .._checks import unknown
+from .._logging import log
+from .._read._text import readings
+from .._types import Sides
+
+_SEPARATORS = "\t,;| "
+_MOST_HEADER_ROWS = 5
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+class _Reading(NamedTuple):
+    #: Each line's number and its fields, from the first column of names on.
+    lines: list[tuple[int, list[str]]]
+    swapped: bool
+    known: int
+
+
+def read_table(
+    path: Path, names: Sides[pd.Index], places: Sides[str], modalities: Sides[str], *, weighted: bool
+) -> pd.DataFrame:
+    """Return the columns `source`, `target` and, if `weighted`, `weight`."""
+    known = Sides(*({_tidy(name): name for name in side} for side in names))
+    options = list(_ways_to_read(path, known))
+    best = max(options, key=lambda option: option.known, default=None)
+    if best is None:
+        raise ValueError(f"{path} has no rows of two columns. Give a source name and a target name on each line.")
+    tied = [option for option in options if option.known == best.known]
+    if (
+        len(
+            {
+                tuple(map(tuple, (row[:2] for _, row in _body(option, known))))
+                for option in tied
+                if option.swapped == best.swapped
+            }
+        )
+        > 1
+        and best.known
+    ):
+        raise ValueError(f"{path} has an ambiguous encoding or ambiguous columns. Save two columns of names as UTF-8.")
+    header = [row for _, row in best.lines[: len(best.lines) - len(_body(best, known))]]
+    titles = [title.lower() for title in header[-1][:2]] if header else []
+    if any(option.swapped for option in tied) and titles in (
+        ["target", "source"],
+        [name.lower() for name in modalities[::-1]],
+    ):
+        best = best._replace(swapped=True)
+
+    rows = [_row(path, *line, known, places, best.swapped, weighted) for line in _body(best, known)]
+    if not rows:
+        raise ValueError(
+            f"{path} names nothing in {places.source} or {places.target}. It starts with {best.lines[0][1]}."
+        )
+    log(
+        f"{path}: {len(rows):,} rows"
+        + (f", below the header {header}" if header else "")
+        + (", target first." if best.swapped else ".")
+    )
+    return pd.DataFrame(rows, columns=["source", "target", "weight"][: 2 + weighted])
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").replace("\u200b", "")).strip()
+
+
+def _ways_to_read(path: Path, known: Sides[dict[str, str]]) -> Iterator[_Reading]:
+    for text in readings(path):
+        for separator in _SEPARATORS:
+            spaced = text.replace("\t", " ") if separator == " " else text
+            reader = csv.reader(io.StringIO(spaced), delimiter=separator, skipinitialspace=True)
+            try:
+                lines = [(reader.line_num, [_tidy(field) for field in row]) for row in reader]
+            except csv.Error:
+                continue
+            lines = [(number, row) for number, row in lines if any(row) and not row[0].startswith("#")]
+            for first in range(
+                min(3, max((len(row) for _, row in lines), default=0) - 1)
+            ):  # past row numbers or blanks
+                cut = [(number, [*row[first:], "", ""]) for number, row in lines]
+                for swapped in (False, True):
+                    count = sum((row[swapped] in known.source) + (row[not swapped] in known.target) for _, row in cut)
+                    yield _Reading(cut, swapped, count)
+
+
+def _body(reading: _Reading, known: Sides[dict[str, str]]) -> list[tuple[int, list[str]]]:
+    """Drop the title and header: leading rows with no known name and no weight."""
+    for index, (_, row) in enumerate(reading.lines[: _MOST_HEADER_ROWS + 1]):
+        counted = row[:3] == ["0", "1", "2"]  # pandas' header for columns without names
+        if any(name in side for name in row[:2] for side in known) or (_NUMBER.fullmatch(row[2]) and not counted):
+            return reading.lines[index:]
+    return reading.lines if len(reading.lines) > _MOST_HEADER_ROWS else []
+
+
+def _row(
+    path: Path,
+    number: int,
+    row: list[str],
+    known: Sides[dict[str, str]],
+    places: Sides[str],
+    swapped: bool,
+    weighted: bool,
+) -> list[str | float]:
+    found: list[str | float] = []
+    for name, side, place in zip((row[swapped], row[not swapped]), known, places, strict=True):
+        if name not in side:
+            raise ValueError(f"{path}, line {number}: {unknown(name, place, side)}")
+        found.append(side[name])
+    if not weighted:
+        return found
+    text = row[2].replace("−", "-") or "1"
+    if not _NUMBER.fullmatch(text):
+        raise ValueError(f"{path}, line {number}: the third column is a weight, but holds {text!r}. Write a number.")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text) or row[3].isdigit():
+        raise ValueError(f"{path}, line {number}: the comma in the weight is ambiguous. Write it with a decimal point.")
+    return [*found, float(text.replace(",", "."))]

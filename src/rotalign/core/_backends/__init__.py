@@ -1,0 +1,29 @@
+"""Sinkhorn back ends: where a pass over all pairs runs, and how the iterations are taken."""
+
+import numpy as np
+
+from .._cost import Cost
+from ._base import Backend
+from ._dask import Dask
+from ._in_memory import InMemory
+from ._pot import Pot
+from ._stream import Stream
+
+__all__ = ["BACKENDS", "DENSE_PAIRS", "Backend", "choose_backend"]
+
+BACKENDS: dict[str, type[Backend]] = {"pot": Pot, "stream": Stream, "dask": Dask}
+#: The most pairs for which POT, with its dense matrices, is the default.
+DENSE_PAIRS = 10_000_000
+
+
+def choose_backend(cost: Cost, epsilon: float, *, name: str | None = None, tol: float | None = None) -> Backend:
+    """Bind a cost to the named back end, or to one that suits its size, in the precision it needs.
+
+    `tol` is that of the solve to come; a back end for products alone has none.
+    """
+    pairs = cost.shape[0] * cost.shape[1]
+    small = Backend if tol is None else InMemory
+    # Left to us, small problems stay in NumPy, which has nothing to compile.
+    backend = BACKENDS[name] if name else small if pairs <= DENSE_PAIRS else Stream
+    double = pairs <= backend.double_up_to or 0 < (tol or 0) < 1e-5 or cost.needs_double(epsilon)
+    return backend(Cost(*(np.ascontiguousarray(side, np.float64 if double else np.float32) for side in cost)))

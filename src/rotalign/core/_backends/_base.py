@@ -1,0 +1,117 @@
+"""What all back ends share: passes over blocks of rows, and accelerated iterations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+
+from ..._logging import progress
+from ..._threads import blocks, in_threads, thread_count
+from ..._types import Array
+from .._cost import Cost
+from .._dual import Dual, Point
+from . import _tiles
+
+#: A block of this many pairs takes about a second, which bounds the wait after Ctrl-C.
+_PAIRS_PER_BLOCK = 400_000_000
+_PAIRS_WORTH_A_THREAD = 500_000
+_ANDERSON_MEMORY = 12
+
+
+class Backend:
+    """Passes over the logits `source @ target.T / epsilon + offsets` of one cost."""
+
+    #: Up to this many pairs, float32 saves too little to be worth its rounding.
+    double_up_to = 500_000
+
+    def __init__(self, cost: Cost) -> None:
+        self.cost = cost
+
+    @classmethod
+    def check(cls, rows: int, columns: int) -> None:
+        """Refuse a problem that this back end can't take, before any work."""
+
+    @property
+    def kernels(self) -> ModuleType:
+        """The module whose `margins` and `average` reduce one block of rows."""
+        return _tiles
+
+    @cached_property
+    def T(self) -> Self:
+        """The same back end for the transposed cost."""
+        return type(self)(self.cost.T)
+
+    def map_rows(self, kernel: Callable[..., Any], by_row: Sequence[Array], shared: Sequence[Any]) -> list[Any]:
+        """Call `kernel(source, target, *by_row, *shared)` on each block of rows."""
+        source, target = self.cost
+        return in_threads(
+            lambda rows: kernel(source[rows], target, *(part[rows] for part in by_row), *shared),
+            self.row_blocks(thread_count()),
+        )
+
+    def row_blocks(self, workers: int) -> list[slice]:
+        """Cut the rows into equal blocks, the same number for each worker."""
+        rows, columns = self.cost.shape
+        rounds = -(-rows * columns // (_PAIRS_PER_BLOCK * workers))
+        count = rounds * workers if rows * columns > _PAIRS_WORTH_A_THREAD else 1
+        return blocks(rows, -(-rows // count))
+
+    def margins(self, epsilon: float, offsets: Array, log_weights: Array, slack: float) -> tuple[Array, Array]:
+        """Take both of Sinkhorn's half-steps in one pass.
+
+        Returns each row's log-sum-exp, and the column marginal of the plan of mass 1 whose rows
+        are softmaxes with masses proportional to `exp(log_weights + slack * log-sum-exp)`.
+        """
+        parts = self.map_rows(self.kernels.margins, [log_weights], (float(epsilon), offsets, float(slack)))
+        log_sums, columns, levels = zip(*parts, strict=True)
+        total = np.exp(np.subtract(levels, max(levels))) @ np.array(columns)
+        return np.concatenate(log_sums), total / total.sum()
+
+    def average(self, epsilon: float, offsets: Array, values: Array) -> tuple[Array, Array]:
+        """Return each row's log-sum-exp, and its softmax average of `values`."""
+        centre = values.mean(axis=0, dtype=np.float64)  # float32 then rounds only what varies
+        centred = np.ascontiguousarray(values - centre, self.cost.source.dtype)
+        parts = self.map_rows(self.kernels.average, [], (float(epsilon), offsets, centred))
+        log_sums, averages = zip(*parts, strict=True)
+        return np.concatenate(log_sums), np.concatenate(averages) + centre
+
+    def iterate(self, dual: Dual, point: Point, *, max_iter: int, tol: float) -> tuple[Point, int]:
+        """Run Sinkhorn with Anderson acceleration. A leap that lowers the dual gives way to a plain step."""
+        trail, used = [point], 0
+        noise = 100 * np.finfo(self.cost.source.dtype).eps * dual.epsilon
+        with progress("Sinkhorn") as bar:
+            while point.error > tol and used < max_iter:
+                trial = dual.at(_extrapolate(trail, dual.weights.target))
+                if trial.value >= point.value - noise or len(trail) == 1:
+                    point, trail = trial, [*trail[-_ANDERSON_MEMORY:], trial]
+                else:
+                    trail = [point]
+                used += 1
+                bar.update()
+        return point, used
+
+    def restart(self, dual: Dual, point: Point, *, max_iter: int, tol: float) -> tuple[Point, int]:
+        """Approach a small ε through larger ones."""
+        rungs = int(np.log(max(self.cost.spread() / (10 * dual.epsilon), 1)) / np.log(3))
+        if not 0 < rungs < max_iter / 2:
+            return point, 0
+        used = 1
+        for rung in range(rungs, 0, -1):
+            warmer = replace(dual, epsilon=dual.epsilon * 3.0**rung)
+            point, more = self.iterate(warmer, warmer.at(point.g), max_iter=max_iter // rungs - 1, tol=tol)
+            used += more + 1
+        return dual.at(point.g), used
+
+
+def _extrapolate(trail: Sequence[Point], weights: Array) -> Array:
+    """Mix the last iterates so that their steps cancel as nearly as they can."""
+    steps = np.array([point.step for point in trail])
+    images = np.array([point.g for point in trail]) + steps
+    turns = steps[:-1] - steps[-1]
+    gram = (turns * weights) @ turns.T
+    ridge = np.diag(1e-6 * np.diag(gram) + np.finfo(float).tiny)
+    mix = np.linalg.lstsq(gram + ridge, -(turns * weights) @ steps[-1])[0]
+    return np.asarray(images[-1] + mix @ (images[:-1] - images[-1]))

@@ -1,0 +1,62 @@
+"""Sinkhorn for problems small enough to keep their kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._threads import in_threads, thread_count
+from ..._types import Array
+from ._base import Backend
+from ._tiles import FLOOR, exponentials
+
+#: How far the offsets may drift apart before the kernel's floor would start to show.
+_DRIFT = 18
+
+
+class _Kernel(NamedTuple):
+    epsilon: float
+    offsets: Array
+    #: exp(logits − tops), where `tops` are the rows' largest logits.
+    entries: Array
+    tops: Array
+
+
+class InMemory(Backend):
+    """Keeps the exponentials, so that a pass is two matrix-vector products until the potential has moved far."""
+
+    _kernel: _Kernel | None = None
+
+    def margins(self, epsilon: float, offsets: Array, log_weights: Array, slack: float) -> tuple[Array, Array]:
+        """Take both of Sinkhorn's half-steps."""
+        entries, scales, sums, log_sums = self._rows(epsilon, offsets)
+        logs = log_weights + slack * log_sums - np.log(sums)
+        columns = scales * (np.exp(np.maximum(logs - logs.max(), FLOOR)).astype(entries.dtype) @ entries).astype(float)
+        return log_sums, columns / columns.sum()
+
+    def average(self, epsilon: float, offsets: Array, values: Array) -> tuple[Array, Array]:
+        """Return each row's log-sum-exp, and its softmax average of `values`."""
+        if not self._fits(epsilon, offsets):
+            return super().average(epsilon, offsets, values)
+        entries, scales, sums, log_sums = self._rows(epsilon, offsets)
+        centre = values.mean(axis=0, dtype=np.float64)
+        return log_sums, entries @ (scales[:, None] * (values - centre)).astype(entries.dtype) / sums[:, None] + centre
+
+    def _fits(self, epsilon: float, offsets: Array) -> bool:
+        kernel = self._kernel
+        return kernel is not None and kernel.epsilon == epsilon and bool(np.ptp(offsets - kernel.offsets) < _DRIFT)
+
+    def _rows(self, epsilon: float, offsets: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the kernel, its columns' scales, and its scaled rows' sums and log-sum-exps."""
+        if self._kernel is None or not self._fits(epsilon, offsets):
+            (source, target), self._kernel = self.cost, None
+            entries = np.empty(self.cost.shape, source.dtype)
+            tops = in_threads(
+                lambda rows: exponentials(source[rows], target, epsilon, offsets, out=entries[rows]),
+                self.row_blocks(thread_count()),
+            )
+            self._kernel = _Kernel(epsilon, offsets, entries, np.concatenate(tops))
+        _, built_at, entries, row_tops = self._kernel
+        drift = offsets - built_at
+        scales = np.exp(drift - drift.max()).astype(entries.dtype)
+        sums = (entries @ scales).astype(np.float64)
+        return entries, scales, sums, row_tops + drift.max() + np.log(sums)

@@ -1,0 +1,85 @@
+"""A cost as the product of two thin factors."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._threads import blocks
+from .._types import Array, Sides
+
+#: float32 keeps seven digits, so exponents up to this size stay good to about 1e-4.
+_LARGEST_SINGLE_EXPONENT = 3e3
+
+
+class Cost(NamedTuple):
+    """The cost `-source @ target.T`. Terms add up by joining their columns."""
+
+    source: Array
+    target: Array
+
+    @classmethod
+    def from_matrix(cls, matrix: Array) -> Self:
+        """Factor any given cost, against the identity of its shorter side."""
+        rows, columns = matrix.shape
+        return cls(-matrix, np.eye(columns)) if columns <= rows else cls(np.eye(rows), -matrix.T)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of source and target cells."""
+        return len(self.source), len(self.target)
+
+    @property
+    def T(self) -> "Cost":
+        """The cost from target to source."""
+        return Cost(self.target, self.source)
+
+    def spread(self, weights: Sides[Array] | None = None) -> float:
+        """Return the standard deviation over all pairs, leaving out what rows or columns have in common."""
+        source, target = (_moments(*side)[1] for side in zip(self, weights or (None, None), strict=True))
+        return float(np.sqrt(max(float(np.vdot(source, target)), 0)))
+
+    def scaled(self, factor: float) -> "Cost":
+        """Multiply the cost, by both factors alike."""
+        root = float(np.sqrt(factor))
+        return Cost(self.source * root, self.target * root)
+
+    def with_spread(self, spread: float) -> "Cost":
+        """Scale the cost to a given spread. A flat cost stays as it is."""
+        return self.scaled(spread / (self.spread() or 1))
+
+    def equalised(self, weights: Sides[Array] | None = None) -> "Cost":
+        """Return the same plan's cost with centred factors of one diagonal covariance, the largest columns first."""
+        means, covariances = zip(*map(_moments, self, weights or (None, None)), strict=True)
+        roots = [vectors * np.sqrt(np.maximum(values, 0)) for values, vectors in map(np.linalg.eigh, covariances)]
+        u, s, vt = np.linalg.svd(roots[0].T @ roots[1])
+        kept = s > 1e-6 * s.max(initial=0)
+        turns = roots[1] @ vt[kept].T / np.sqrt(s[kept]), roots[0] @ u[:, kept] / np.sqrt(s[kept])
+        return Cost(*(side @ turn - mean @ turn for side, mean, turn in zip(self, means, turns, strict=True)))
+
+    def squared_offsets(self) -> "Cost":
+        """Return the two columns that complete this cost to half a squared distance, up to a constant."""
+        rows, columns = (-0.5 * np.einsum("ij,ij->i", factor, factor) for factor in self)
+        return Cost(
+            np.c_[rows - rows.mean(), np.ones_like(rows)], np.c_[np.ones_like(columns), columns - columns.mean()]
+        )
+
+    def needs_double(self, epsilon: float) -> bool:
+        """Say whether ε is so small beside the cost that float32 would blur the plan."""
+        source, target = (np.maximum(side.max(axis=0), -side.min(axis=0)).astype(np.float64) for side in self)
+        lengths = [np.sqrt(np.einsum("ij,ij->i", side, side).max(), dtype=np.float64) for side in self]
+        largest = min(source @ target, lengths[0] * lengths[1])  # two bounds on the sum of a logit's terms
+        return not (max(lengths) < 1e15 and largest < _LARGEST_SINGLE_EXPONENT * epsilon)
+
+
+def join(*terms: Cost | None) -> Cost:
+    """Add costs."""
+    present = [term for term in terms if term is not None]
+    return Cost(np.hstack([term.source for term in present]), np.hstack([term.target for term in present]))
+
+
+def _moments(factor: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the mean and the covariance, in blocks, so that a million cells need no float64 copy."""
+    shares, pieces = np.full(len(factor), 1 / len(factor)) if weights is None else weights, blocks(len(factor), 50_000)
+    mean = np.sum([shares[rows] @ factor[rows] for rows in pieces], axis=0)
+    centred = ((factor[rows] - mean) * np.sqrt(shares[rows, None]) for rows in pieces)
+    return mean, np.sum([block.T @ block for block in centred], axis=0)

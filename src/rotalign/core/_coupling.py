@@ -1,0 +1,105 @@
+"""A transport plan that is never held as a matrix."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._checks import check_memory
+from .._types import Array, Sides
+from ._backends import Backend, choose_backend
+from ._backends._tiles import largest_entries
+from ._cost import Cost
+
+
+@dataclass(eq=False, repr=False)
+class Coupling(LinearOperator):
+    """The plan ``P[i, j] = a[i] b[j] exp((f[i] + g[j] - cost[i, j]) / epsilon)``, source by target.
+
+    It is a SciPy ``LinearOperator``: ``P @ values`` and ``P.T @ values`` take memory linear in cells.
+    :func:`sinkhorn` and :func:`prox_rot` make one.
+
+    Attributes
+    ----------
+    f, g
+        The potentials of the source and the target.
+    epsilon
+        The entropic regularisation, in the cost's units.
+    objective
+        The transport cost, its entropy term included.
+    marginal_error
+        The L1 error of the marginals.
+    converged
+        Whether that error is within the tolerance.
+    n_iter
+        The number of Sinkhorn iterations taken.
+    """
+
+    _cost: Cost
+    _weights: Sides[Array]
+    f: Array
+    g: Array
+    epsilon: float
+    objective: float = field(default=np.nan, kw_only=True)
+    marginal_error: float = field(default=np.nan, kw_only=True)
+    converged: bool = field(default=False, kw_only=True)
+    n_iter: int = field(default=0, kw_only=True)
+    _solved_by: Backend | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__init__(np.dtype(np.float64), self._cost.shape)
+
+    def toarray(self) -> Array:
+        """Return the plan as a dense matrix."""
+        check_memory("The dense plan", 8 * self.shape[0] * self.shape[1], "Multiply with `@` instead.")
+        source, target = (factor.astype(np.float64) for factor in self._cost)
+        plan = (source / self.epsilon) @ target.T
+        plan += self._row_offsets[:, None]
+        plan += self._column_offsets
+        return np.asarray(np.exp(plan, out=plan))
+
+    @cached_property
+    def marginals(self) -> Sides[Array]:
+        """The sums of the rows and of the columns."""
+        return Sides(self @ np.ones(self.shape[1]), self.T @ np.ones(self.shape[0]))
+
+    @cached_property
+    def _backend(self) -> Backend:
+        return self._solved_by or choose_backend(self._cost, self.epsilon)
+
+    @property
+    def _row_offsets(self) -> Array:
+        return np.asarray(self.f / self.epsilon + np.log(self._weights.source))
+
+    @property
+    def _column_offsets(self) -> Array:
+        return np.asarray(self.g / self.epsilon + np.log(self._weights.target))
+
+    def _average(self, values: Array) -> Array:
+        """Average the target's `values` over each row: the entropic map."""
+        return self._backend.average(self.epsilon, self._column_offsets, values)[1]
+
+    def _from(self, rows: Array) -> "Coupling":
+        """Return the plan from other source factors to the same target. Only its averages have meaning."""
+        weights = Sides(np.ones(len(rows)), self._weights.target)
+        return Coupling(Cost(rows, self._cost.target), weights, np.zeros(len(rows)), self.g, self.epsilon)
+
+    def _largest(self, share: float, per_row: int) -> sp.csr_matrix:
+        """Return each row's largest entries, up to a share of its mass and a number."""
+        row_logs = (self._row_offsets, np.log(np.maximum(self @ np.ones(self.shape[1]), 1e-300)))
+        shared = (self.epsilon, self._column_offsets, share, per_row)
+        return sp.vstack(self._backend.map_rows(largest_entries, row_logs, shared), format="csr")
+
+    def _matmat(self, values: Any) -> Array:
+        dense = values.toarray() if sp.issparse(values) else np.asarray(values)
+        log_sums, averages = self._backend.average(self.epsilon, self._column_offsets, dense)
+        return np.asarray(np.exp(self._row_offsets + log_sums)[:, None] * averages)
+
+    def _transpose(self) -> "Coupling":
+        weights = Sides(*reversed(self._weights))
+        return replace(self, _cost=self._cost.T, _weights=weights, f=self.g, g=self.f, _solved_by=self._backend.T)
+
+    _adjoint = _transpose

@@ -1,0 +1,64 @@
+"""The Prox-ROT loop: a plan for M, then the prox of the plan's cross-covariance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._logging import progress
+from .._types import Array
+from ._coupling import Coupling
+from ._problem import Problem
+from ._transform import Transform, relative_change
+
+_INNER_ITERATIONS = 1000
+
+
+class Solution(NamedTuple):
+    """Where a loop ended, and each step's objective and relative change of M."""
+
+    transform: Transform
+    coupling: Coupling
+    objective: list[float]
+    change: list[float]
+    converged: bool
+
+
+def alternate(
+    problem: Problem,
+    transform: Transform,
+    start: Array | None = None,
+    *,
+    max_iter: int,
+    tol: float,
+    marginal_tol: float = 1e-3,
+    roughest: float = 1e-3,
+    finest: float = 1.0,
+    watch: Callable[[Coupling], None] | None = None,
+) -> Solution:
+    """Alternate until M changes by at most `tol`.
+
+    While M still moves, plans are solved only to a quarter of its change: at worst to `roughest`, and at
+    best to `finest` times `marginal_tol`. The coupling returned is that of the M returned, solved to `marginal_tol`.
+    """
+    coupling = problem.plan(transform, start, tol=roughest, max_iter=_INNER_ITERATIONS)
+    objectives, changes = [], []
+    for step in progress("Prox-ROT", range(1, max_iter + 1)):
+        previous = transform
+        transform = transform.follow(problem.moment(coupling)).shrink(problem.penalty)
+        changes.append(relative_change(previous, transform))
+        # M also stands still when a rough plan does, so only an accurate plan can end the loop.
+        accurate = coupling.marginal_error <= max(tol, marginal_tol) or coupling.n_iter >= _INNER_ITERATIONS
+        settled = changes[-1] <= tol and accurate
+        last = settled or step == max_iter
+        accuracy = float(np.clip(changes[-1] / 4, marginal_tol * finest, roughest))
+        coupling = problem.plan(transform, coupling.g, tol=accuracy, max_iter=_INNER_ITERATIONS)
+        if last and coupling.marginal_error > marginal_tol:
+            coupling = problem.plan(transform, coupling.g, tol=marginal_tol)
+        coupling.converged = coupling.marginal_error <= marginal_tol
+        objectives.append(problem.objective(transform, coupling.objective))
+        if watch:
+            watch(coupling)
+        if last:
+            break
+    return Solution(transform, coupling, objectives, changes, settled and coupling.converged)

@@ -1,0 +1,87 @@
+"""Two modalities joined by a known linear map."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._checks import check_range
+from .._read._assemble import assemble
+from .._types import Seed
+
+
+def simulate(
+    n_cells: int = 500,
+    *,
+    n_source_features: int = 20,
+    n_target_features: int = 15,
+    n_types: int = 5,
+    sparsity: float | None = None,
+    rank: int | None = None,
+    noise: float = 0.1,
+    rng: Seed = 0,
+) -> MuData:
+    """Simulate cells of several types, measured twice, with ``target = source @ M.T + noise``.
+
+    Parameters
+    ----------
+    n_cells
+        The number of cells on each side.
+    n_source_features, n_target_features
+        The modalities' widths.
+    n_types
+        The number of cell types, which differ in size. With 1, the source features are uncorrelated.
+    sparsity, rank
+        The share of zeros in M, or its rank. With neither, M is dense and keeps distances as far as it can.
+    noise
+        The noise's standard deviation, relative to the target's.
+    rng
+        The seed.
+
+    Returns
+    -------
+    The modalities ``"source"`` and ``"target"``, each in its own order, with ``obs["cell_type"]``. Equal names
+    are the same cell. ``uns["planted_M"]`` is M, target features by source features.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rotalign as ra
+    >>> mdata = ra.datasets.simulate(100, rank=3)
+    >>> int(np.linalg.matrix_rank(mdata.uns["planted_M"]))
+    3
+    """
+    sizes = {"n_source_features": n_source_features, "n_target_features": n_target_features}
+    for name, size in {"n_cells": n_cells, "n_types": n_types, **sizes}.items():
+        check_range(name, size, "[1, inf)", whole=True)
+    check_range("noise", noise, "[0, inf)")
+    if sparsity is not None and rank is not None:
+        raise ValueError("sparsity and rank each set M's structure. Pass only one of them.")
+    random, shape = np.random.default_rng(rng), (n_target_features, n_source_features)
+    if sparsity is None:
+        rank = min(shape) if rank is None else rank
+        check_range("rank", rank, f"[1, {min(shape)}]", whole=True)
+        u, v = (np.linalg.qr(random.normal(size=(size, rank))).Q for size in shape)
+        planted = u @ v.T
+    else:
+        check_range("sparsity", sparsity, "[0, 1)")
+        planted = random.choice([-1, 1], shape) * random.uniform(1, 2, shape)
+        planted.flat[random.permutation(planted.size)[: min(round(sparsity * planted.size), planted.size - 1)]] = 0
+
+    shares = 0.6 ** np.linspace(0, 4, n_types)
+    types = random.choice(n_types, n_cells, p=shares / shares.sum())
+    centres = 2 * random.normal(size=(n_types, n_source_features))
+    source = random.standard_normal((n_cells, n_source_features), np.float32)
+    source += (centres - centres.mean(axis=0)).astype(np.float32)[types]
+    target = source @ planted.T.astype(np.float32)
+    target += noise * target.std() * random.standard_normal(target.shape, np.float32)
+
+    labels = pd.Categorical.from_codes(types, [f"type {index + 1}" for index in range(n_types)])
+    obs = pd.DataFrame({"cell_type": labels}, [f"cell{index}" for index in range(n_cells)])
+    modalities = {}
+    for name, values in {"source": source, "target": target}.items():
+        order, features = random.permutation(n_cells), [f"{name[0]}{index}" for index in range(values.shape[1])]
+        modalities[name] = AnnData(values[order], obs=obs.iloc[order].copy(), var=pd.DataFrame(index=features))
+    mdata = assemble(modalities)
+    mdata.uns["planted_M"] = planted
+    return mdata

@@ -1,0 +1,10 @@
+"""Getting parts of a stored result."""
+
+from ._candidates import candidates
+from ._coupling import coupling
+from ._feature_links import feature_links
+from ._joint import joint
+from ._transform import transform
+from ._transitions import transitions
+
+__all__ = ["candidates", "coupling", "feature_links", "joint", "transform", "transitions"]

@@ -1,0 +1,47 @@
+"""The search's rival alignments."""
+
+import pandas as pd
+from mudata import MuData
+
+from .._store._result import Result
+
+
+def candidates(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
+    """Return the distinct near-best alignments that the search found.
+
+    A gap under 2% means that geometry can't tell a rival from the best. Finish another one with
+    ``rot_align(..., candidate=k)`` and otherwise the same arguments.
+
+    Parameters
+    ----------
+    mdata
+        A MuData aligned with ``init="search"``.
+    key
+        The result's key.
+
+    Returns
+    -------
+    A row for each candidate, the best first:
+
+    ``objective``, ``gap``
+        Its objective, and how much worse that is than the best, as a share.
+    ``moved``
+        The share of source cells that it would match elsewhere than the chosen one does.
+    ``chosen``
+        Whether it is the one that was finished.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> mdata = ra.datasets.simulate(200)
+    >>> ra.tl.rot_align(mdata)
+    >>> list(ra.get.candidates(mdata))
+    ['objective', 'gap', 'moved', 'chosen']
+    """
+    result = Result(mdata, key)
+    table = result.candidates.rename_axis("candidate")
+    if table.empty:
+        raise ValueError(
+            f'The result {key!r} has no candidates, as it had no search. Run rot_align with init="search".'
+        )
+    return table.assign(chosen=table.index == result.params["candidate"])

@@ -1,0 +1,73 @@
+"""Both modalities in one AnnData."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._read._columns import find_column, user_colours
+from .._store._result import Result
+
+
+def joint(mdata: MuData, *, key: str = "rot") -> AnnData:
+    """Stack both modalities in the target's space, ready for ``sc.pp.neighbors`` and ``sc.tl.umap``.
+
+    Parameters
+    ----------
+    mdata
+        An aligned MuData.
+    key
+        The result's key.
+
+    Returns
+    -------
+    The fitted source cells, then the target's. ``.X`` and ``obsm["X_rot"]`` hold the embedding, and
+    ``obsm["X_rot_latent"]`` that of a low-rank M. ``obs`` holds both sides' columns, ``"modality"`` and the cell's
+    own name in ``"cell"``. Names get the suffix ``-<modality>`` if the two sides share any.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> mdata = ra.datasets.simulate(200)
+    >>> ra.tl.rot_align(mdata)
+    >>> ra.get.joint(mdata).obs["modality"].value_counts().to_dict()
+    {'source': 200, 'target': 200}
+    """
+    result = Result(mdata, key)
+    names = [side.name for side in result.sides]
+    clash = result.sides.source.adata.obs_names.isin(result.sides.target.adata.obs_names).any()
+    tables = []
+    for side, rows in zip(result.sides, result.rows, strict=True):
+        shared = [name.removeprefix(f"{side.name}:") for name in mdata.obs]
+        wanted = [*side.adata.obs, *(name for name in shared if name.partition(":")[0] not in mdata.mod)]
+        table = pd.DataFrame({name: find_column(side, name) for name in wanted}, side.adata.obs_names).iloc[rows]
+        table = table.assign(modality=pd.Categorical([side.name] * len(rows), names), cell=table.index)
+        tables.append(table.set_axis(table.index + (f"-{side.name}" if clash else "")).rename_axis(None))
+    obs = pd.DataFrame({name: _stacked(name, tables) for name in {**tables[0], **tables[1]}})
+
+    roles = ["embedding"] + ([] if result.optional(0, "latent") is None else ["latent"])
+    obsm = {result.slots[role]: np.concatenate([result.per_cell(side, role) for side in (0, 1)]) for role in roles}
+    return AnnData(obsm[result.slots["embedding"]].copy(), obs=obs, obsm=obsm, uns=_colours(result, obs))
+
+
+def _stacked(name: str, tables: list[pd.DataFrame]) -> pd.Series:
+    """Stack one column, in a type that can be saved even where a side lacks it."""
+    parts = [table[name] for table in tables if name in table]
+    index = tables[0].index.append(tables[1].index)
+    if all(pd.api.types.is_bool_dtype(part) for part in parts):
+        return pd.concat(parts).astype("boolean" if len(parts) == 1 else parts[0].dtype).reindex(index)
+    if all(pd.api.types.is_numeric_dtype(part) for part in parts) or name == "cell":
+        return pd.concat(parts).reindex(index)
+    texts = [part.astype("category").cat.rename_categories(str) for part in parts]
+    classes = list(dict.fromkeys(label for part in texts for label in part.cat.categories))
+    return pd.concat([part.cat.set_categories(classes) for part in texts]).reindex(index)
+
+
+def _colours(result: Result, obs: pd.DataFrame) -> dict[str, list[str]]:
+    """Carry the user's colours over, where they cover every category."""
+    colours = {}
+    for name in obs.select_dtypes("category"):
+        known = {label: colour for side in result.sides for label, colour in user_colours(side, name).items()}
+        if known and set(obs[name].cat.categories) <= set(known):
+            colours[f"{name}_colors"] = [known[label] for label in obs[name].cat.categories]
+    return colours

@@ -1,0 +1,112 @@
+"""What all plots share: their axes, what they return, and text that stays text."""
+
+import sys
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panels: TypeAlias = "Axes | Sequence[Axes] | None"
+Drawn: TypeAlias = "Figure | Axes | list[Axes] | None"
+Keys: TypeAlias = str | Sequence[str]
+Arguments = ParamSpec("Arguments")
+
+_SHARED_DOC = """\
+ax
+    The axes to draw on, or one for each panel.
+show
+    Show the figure. By default, when no ``ax`` is given and scanpy's ``autoshow`` is on.
+return_fig
+    Return the figure instead of showing it.
+
+Returns
+-------
+The figure if ``return_fig``; else the axes, unless they were shown."""
+_LONGEST_LABEL = 28
+
+
+def plot(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
+    """Make a public plot: a "$" in a name is not mathematics, and a failure leaves no figure open."""
+
+    @wraps(draw)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Drawn:
+        import matplotlib.pyplot as plt
+
+        before = set(plt.get_fignums())
+        try:
+            with plt.rc_context({"text.parse_math": False, "text.usetex": False, "axes.grid": False}):
+                return draw(*args, **kwargs)
+        except BaseException:
+            for number in set(plt.get_fignums()) - before:
+                plt.close(number)
+            raise
+
+    shared = textwrap.indent(_SHARED_DOC, "    " if "\n    {shared}" in (draw.__doc__ or "") else "").lstrip()
+    wrapper.__doc__ = (draw.__doc__ or "").replace("{shared}", shared)
+    return wrapper
+
+
+class Canvas:
+    """A row or grid of panels, on a new figure or on the user's axes."""
+
+    def __init__(self, ax: Panels, count: int = 1, size: tuple[float, float] = (4.6, 3.6), columns: int = 4) -> None:
+        import matplotlib.pyplot as plt
+
+        if count == 0:
+            raise ValueError("There is nothing to draw. Pass at least one name.")
+        self._own = ax is None
+        self.panels: list[Any] = [] if ax is None else list(np.ravel(np.array(ax, object)))
+        if ax is None:
+            columns, rows = min(count, columns), -(-count // columns)
+            figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+            self.panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        elif len(self.panels) == 1 < count:
+            frame = self.panels[0]
+            frame.set_axis_off()
+            self.panels = [frame.inset_axes((index / count, 0, 0.8 / count, 1)) for index in range(count)]
+        elif len(self.panels) != count:
+            raise ValueError(f"This plot has {count} panels, but `ax` has {len(self.panels)}. Pass {count}, or one.")
+
+    def finish(self, show: bool | None, return_fig: bool) -> Drawn:
+        """Show or return, as scanpy does."""
+        import matplotlib.pyplot as plt
+
+        if return_fig:
+            return self.panels[0].figure.figure  # type: ignore[no-any-return]
+        if show is None:
+            show = self._own and getattr(getattr(sys.modules.get("scanpy"), "settings", None), "autoshow", True)
+        if not show:
+            return self.panels if len(self.panels) > 1 else self.panels[0]
+        if plt.get_backend().lower() not in ("agg", "pdf", "svg", "ps"):  # which have no screen, and warn
+            plt.show()
+        return None
+
+
+def listed(names: Keys) -> list[str]:
+    """Return one name or several as a list."""
+    return [names] if isinstance(names, str) else list(names)
+
+
+def title(panel: Any, text: str, *notes: str) -> None:
+    """Set a title, with notes on what the panel leaves out."""
+    panel.set_title("\n".join([text, *filter(None, notes)]), fontsize="medium")
+
+
+def short(name: object) -> str:
+    """Cut a long name down to a tick label."""
+    text = str(name)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def legend(panel: Any, handles: Sequence[Any], names: Sequence[object], *, outside: bool = False) -> None:
+    """Add a legend. Names are set afterwards, as matplotlib hides those that start with an underscore."""
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(names) // 20)} if outside else {}
+    box = panel.legend(handles, ["name"] * len(names), frameon=False, fontsize="small", handletextpad=0.3, **place)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(short(name) if outside else str(name))

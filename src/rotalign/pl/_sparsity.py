@@ -1,0 +1,65 @@
+"""The entries of M."""
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from .._checks import check_range
+from .._store._result import Result
+from .._types import Sides
+from ._canvas import Canvas, Drawn, Keys, Panels, listed, plot, title
+from ._marks import heatmap
+
+
+@plot
+def sparsity(
+    mdata: MuData,
+    *,
+    key: Keys = "rot",
+    max_features: int = 50,
+    ax: Panels = None,
+    show: bool | None = None,
+    return_fig: bool = False,
+) -> Drawn:
+    """Draw M with its features' names. Exact zeros are blank, and the title gives their share.
+
+    Parameters
+    ----------
+    mdata
+        An aligned MuData.
+    key
+        The result's key, or several to draw side by side.
+    max_features
+        The most features to show of each side: those with the largest entries.
+    {shared}
+    """
+    import matplotlib as mpl
+
+    check_range("max_features", max_features, "[1, inf)", whole=True)
+    results = [Result(mdata, name) for name in listed(key)]
+    canvas = Canvas(ax, len(results), size=(6.2, 5.4), columns=2 if len(results) == 4 else 3)
+    shades = mpl.colormaps["coolwarm"].with_extremes(bad="white")  # its middle is grey, so small is not blank
+    for panel, result in zip(canvas.panels, results, strict=True):
+        table, zeros = _strongest(result, max_features)
+        limit = np.abs(table.to_numpy()).max()
+        heatmap(panel, table.where(table != 0), "entry of M", cmap=shades, vmin=-limit, vmax=limit)
+        whole = len(result.features.target), len(result.features.source)
+        part = "strongest {} × {} of {:,} × {:,} features".format(*table.shape, *whole) if table.shape != whole else ""
+        title(panel, f"{result.key}: {zeros:.1%} zeros", part)
+    return canvas.finish(show, return_fig)
+
+
+def _strongest(result: Result, count: int) -> tuple[pd.DataFrame, float]:
+    """Return a block of M, and the share of zeros in all of it. Factors are not multiplied out."""
+    stored = result.transform
+    lengths = [np.linalg.norm(side, axis=1) for side in (stored if isinstance(stored, Sides) else (stored.T, stored))]
+    columns, rows = (np.sort(np.argsort(-side, kind="stable")[:count]) for side in lengths)
+    if isinstance(stored, Sides):
+        block, zeros = (
+            stored.target[rows] @ stored.source[columns].T,
+            1 - np.prod([np.mean(side > 0) for side in lengths]),
+        )
+    else:
+        block, zeros = stored[np.ix_(rows, columns)], np.mean(stored == 0)
+    source, target = (names.rename(side.name) for names, side in zip(result.features, result.sides, strict=True))
+    return pd.DataFrame(block, target[rows], source[columns]), float(zeros)

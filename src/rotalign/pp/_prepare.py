@@ -1,0 +1,86 @@
+"""The usual representation of each kind of counts."""
+
+from collections.abc import Mapping
+from typing import get_args
+
+from anndata import AnnData
+from mudata import MuData
+
+from .._align._scaling import dense
+from .._checks import check_choice, check_range
+from .._logging import log
+from .._read._matrix import Matrix
+from .._read._modality import Kind, Modality, PerModality, modality
+from .._read._recipe import N_COMPS, Recipe
+from .._store._prepared import write_prepared
+from .._store._slots import writable
+
+
+def prepare(
+    data: MuData | AnnData,
+    *,
+    kind: Kind | Mapping[str, Kind] | None = None,
+    layer: PerModality = None,
+    n_comps: int = N_COMPS,
+    copy: bool = False,
+) -> MuData | AnnData | None:
+    """Compute the usual representation of RNA, ATAC or protein counts.
+
+    RNA is scaled to the median depth, log-transformed, cut to 2,000 variable genes and reduced by PCA.
+    ATAC gets TF-IDF and LSI, without the first component. Protein gets the centred log ratio.
+    Values that are not raw counts go straight to PCA. ``.X`` is never changed, and never made dense.
+
+    :func:`~rotalign.tl.rot_align` does the same by itself, so call this only to see or tune the result.
+
+    Parameters
+    ----------
+    data
+        A MuData, whose modalities are all prepared, or one AnnData.
+    kind
+        ``"rna"``, ``"atac"`` or ``"protein"``, or ``{modality: kind}``. By default it is read from
+        ``var["feature_types"]``, the modality's name or the features' names, and is RNA failing those.
+    layer
+        The layer that holds the counts, or ``{modality: layer}``.
+    n_comps
+        The number of components.
+    copy
+        Return a copy instead of writing in place.
+
+    Returns
+    -------
+    The copy, if ``copy``. In each modality it writes:
+
+    ``obsm["X_pca"]``, ``obsm["X_lsi"]`` or ``obsm["X_clr"]``
+        The representation.
+    ``uns["rotalign_prepare"]``
+        The fitted recipe, by which :func:`~rotalign.tl.map_cells` treats new cells alike.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from anndata import AnnData
+    >>> import rotalign as ra
+    >>> adata = AnnData(np.random.default_rng(0).poisson(1, (50, 80)))
+    >>> ra.pp.prepare(adata, kind="atac", n_comps=5)
+    >>> adata.obsm["X_lsi"].shape
+    (50, 5)
+    """
+    if not isinstance(data, MuData | AnnData):
+        raise TypeError(f"Pass a MuData or an AnnData, not {type(data).__name__}.")
+    check_range("n_comps", n_comps, "[1, inf)", whole=True)
+    sides = [modality(data, name) for name in data.mod] if isinstance(data, MuData) else [Modality("adata", data)]
+    prepared = []
+    for side in sides:
+        own_kind, own_layer = side.option("kind", kind) or side.kind, side.option("layer", layer)
+        check_choice("kind", own_kind, [None, *get_args(Kind)])
+        matrix = Matrix.of(side.adata, side.place, layer=own_layer)
+        recipe = Recipe.normalising(matrix, own_kind, own_layer)  # type: ignore[arg-type]
+        if recipe.normalisation != "clr":
+            recipe = recipe.reducing(matrix, n_comps)
+        slot = "X_clr" if recipe.normalisation == "clr" else f"X_{recipe.method}"
+        log(f"{side.place}.obsm[{slot!r}] holds {recipe.describe()} of {matrix.place}.")
+        prepared.append((slot, dense(matrix.read(step=recipe)), recipe))
+    data = writable(data, copy=copy)
+    for side, (slot, values, recipe) in zip(sides, prepared, strict=True):
+        write_prepared(data.mod[side.name] if isinstance(data, MuData) else data, slot, values, recipe)
+    return data if copy else None

@@ -1,0 +1,21 @@
+"""Tools: aligning, and what comes after."""
+
+from ._align_sections import align_sections
+from ._evaluate import evaluate
+from ._impute import impute
+from ._map_cells import map_cells
+from ._rot_align import rot_align
+from ._rot_align_spatial import rot_align_spatial
+from ._transfer_labels import transfer_labels
+from ._tune import tune
+
+__all__ = [
+    "align_sections",
+    "evaluate",
+    "impute",
+    "map_cells",
+    "rot_align",
+    "rot_align_spatial",
+    "transfer_labels",
+    "tune",
+]

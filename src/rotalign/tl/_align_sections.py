@@ -1,0 +1,133 @@
+"""A stack of tissue sections."""
+
+import inspect
+from typing import Any, Literal
+
+import numpy as np
+from anndata import AnnData
+
+from .._checks import check_choice, unknown
+from .._logging import progress
+from .._read._columns import labels
+from .._read._modality import Modality
+from .._read._section import coordinates
+from .._store._derived import write_sections
+from .._store._slots import Slots, check_key, check_writable
+from .._types import Sides
+from ._job import check_seed
+from ._rot_align_spatial import rot_align_spatial
+from ._section_job import place, read_section_job
+
+
+def align_sections(
+    adata: AnnData,
+    batch_key: str,
+    *,
+    reference: object = None,
+    strategy: Literal["neighbours", "reference"] = "neighbours",
+    mapping: Literal["rigid", "affine"] = "rigid",
+    key_added: str = "rot",
+    copy: bool = False,
+    **options: Any,
+) -> AnnData | None:
+    """Bring the sections of one AnnData into a common frame.
+
+    Parameters
+    ----------
+    adata
+        All sections' spots.
+    batch_key
+        The ``obs`` column that names each spot's section. Sections are in the order of its categories,
+        or if it is not categorical, in their order of appearance.
+    reference
+        The section whose frame is kept. By default, the first.
+    strategy
+        Align each section to its neighbour on the way to the reference, which suits serial sections,
+        or straight to the reference, which keeps errors from adding up.
+    mapping
+        As in :func:`rot_align_spatial`.
+    key_added
+        Replaces ``rot`` in the names written.
+    copy
+        Return a copy instead of writing in place.
+    **options
+        Other options of :func:`rot_align_spatial`, such as ``shared_rep``, ``spatial_key`` and ``balance``.
+
+    Returns
+    -------
+    The copy, if ``copy``. It writes:
+
+    ``adata.obsm["spatial_rot"]``
+        The coordinates in the common frame.
+    ``adata.uns["rot_sections"]``
+        ``"sections"``, their names, and ``"matrices"``, each one's homogeneous matrix into that frame.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from anndata import AnnData
+    >>> import rotalign as ra
+    >>> points = np.random.default_rng(0).random((200, 2))
+    >>> genes = np.sin(points @ np.random.default_rng(1).normal(size=(2, 20)) * 4)
+    >>> adata = AnnData(np.tile(genes, (3, 1)), obsm={"spatial": np.r_[points, -points, points + 3]})
+    >>> adata.obs["section"] = np.repeat(["a", "b", "c"], 200)
+    >>> ra.tl.align_sections(adata, "section")
+    >>> np.allclose(adata.obsm["spatial_rot"], np.tile(points, (3, 1)), atol=0.02)
+    True
+    """
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"Pass an AnnData, not {type(adata).__name__}. For a MuData, use ra.tl.rot_align_spatial.")
+    check_choice("strategy", strategy, ("neighbours", "reference"))
+    check_choice("mapping", mapping, ("rigid", "affine"))
+    call = inspect.signature(rot_align_spatial).bind(None, None, None, mapping=mapping, **options)
+    call.apply_defaults()
+    options, spatial_key = call.arguments, call.arguments["spatial_key"]
+    check_seed(options["rng"])
+    check_key(key_added)
+    check_writable(adata)
+    if Slots(key_added)["spatial"] == spatial_key:
+        raise ValueError(f"key_added={key_added!r} would overwrite {spatial_key}. Pass another key.")
+
+    rows = _rows_by_section(adata, batch_key)
+    names = list(rows)
+    if reference is not None and str(reference) not in names:
+        raise unknown(reference, f"the sections of adata.obs[{batch_key!r}]", names, "Pass one as `reference`.")
+    anchor = 0 if reference is None else names.index(str(reference))
+    sections = [Modality(f"section {name!r}", adata[own]) for name, own in rows.items()]
+    points = [coordinates(section, spatial_key).values for section in sections]
+
+    matrices, random = [np.eye(points[0].shape[1] + 1) for _ in names], np.random.default_rng(options["rng"])
+    outwards = sorted(range(len(names)), key=lambda index: abs(index - anchor))[1:]
+    partners = [anchor if strategy == "reference" else index + (1 if index < anchor else -1) for index in outwards]
+    jobs = [
+        read_section_job(Sides(sections[index], sections[partner]), options)
+        for index, partner in zip(outwards, partners, strict=True)
+    ]
+    for index, partner, job in zip(progress("Sections", outwards), partners, jobs, strict=True):
+        matrices[index] = matrices[partner] @ place(job, mapping, random).matrix
+
+    moved = np.empty((adata.n_obs, points[0].shape[1]))
+    for own, section, matrix in zip(rows.values(), points, matrices, strict=True):
+        moved[own] = section @ matrix[:-1, :-1].T + matrix[:-1, -1]
+    params = {
+        "batch_key": batch_key,
+        "spatial_key": spatial_key,
+        "reference": names[anchor],
+        "strategy": strategy,
+        "mapping": mapping,
+    }
+    written = write_sections(adata, key_added, moved, dict(zip(names, matrices, strict=True)), params, copy=copy)
+    return written if copy else None
+
+
+def _rows_by_section(adata: AnnData, batch_key: str) -> dict[str, Any]:
+    found = labels(Modality("adata", adata), batch_key)
+    if (missing := found.codes < 0).any():
+        raise ValueError(
+            f"adata.obs[{batch_key!r}] names no section for {missing.sum():,} spots "
+            f"(first: {adata.obs_names[missing][0]!r}). Remove them."
+        )
+    if len(found.categories) < 2:
+        raise ValueError(f"adata.obs[{batch_key!r}] has only one section. Pass the column that tells sections apart.")
+    order = found.categories if adata.obs[batch_key].dtype == "category" else found.unique()
+    return {str(name): np.flatnonzero(found == name) for name in order}

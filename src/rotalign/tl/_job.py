@@ -1,0 +1,139 @@
+"""What the aligning tools share: reading a request, and reporting and storing its outcome."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from .._align._alignment import Alignment
+from .._align._knowledge import Knowledge
+from .._align._settings import Settings
+from .._align._structure import Structure
+from .._checks import check_matrix
+from .._logging import log, warn
+from .._read._columns import weights
+from .._read._knowledge import read_knowledge
+from .._read._modality import choose_modalities
+from .._read._representation import Representation, represent
+from .._store._prepared import read_prepared
+from .._store._slots import check_free
+from .._types import Array, Operator, Sides
+
+_MANY_CELLS = 0.1
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked request, as arrays."""
+
+    data: Sides[Representation]
+    weights: Sides[Array]
+    knowledge: Knowledge
+    settings: Settings
+
+    @property
+    def values(self) -> Sides[Operator]:
+        """Both representations."""
+        return Sides(*(side.values for side in self.data))
+
+
+def read_settings(options: Mapping[str, Any]) -> Settings:
+    """Check the numerical options among the arguments of `rot_align`."""
+    init = options["init"]
+    return Settings(
+        Structure(*(options[name] for name in ("penalty", "strength", "sparsity", "rank"))),
+        init=init if isinstance(init, str) else check_matrix("init", init).astype(np.float64),
+        **{
+            name: options[name]
+            for name in ("epsilon", "guide", "candidate", "prior_weight", "balance", "solver", "max_iter", "tol")
+        },
+    )
+
+
+def read_job(mdata: MuData, options: Mapping[str, Any]) -> Job:
+    """Check all arguments of `rot_align` and read the data, the cheapest checks first."""
+    sides = choose_modalities(mdata, options["source"], options["target"])
+    settings = read_settings(options)
+    check_seed(options["rng"])
+    use_reps, layers = (Sides(*(side.option(name, options[name]) for side in sides)) for name in ("use_rep", "layer"))
+    check_free(mdata, options["key_added"], {*use_reps, options["shared_rep"]})
+    settings.solver_for(*(side.adata.n_obs for side in sides))
+    if use_reps == ("X", "X"):
+        settings.check_widths(sum(side.adata.n_obs for side in sides), *(side.adata.n_vars for side in sides))
+
+    data = Sides(*map(represent, sides, use_reps, layers, (read_prepared(side.adata) for side in sides)))
+    check_free(mdata, options["key_added"], {side.recipe.obsm for side in data})
+    rows = Sides(*(side.rows for side in data))
+    settings.check_widths(sum(map(len, rows)), *(side.values.shape[1] for side in data))
+    if isinstance(init := options["init"], pd.DataFrame):
+        settings = read_settings({**options, "init": _by_name(init, data)})
+    priors = {name: options[name] for name in ("links", "shared_rep", "pairs", "label_key")}
+    knowledge = read_knowledge(sides, rows, layers, **priors)
+    return Job(data, Sides(*weights(sides, options["weights_key"], rows)), knowledge, settings)
+
+
+def check_seed(rng: object) -> None:
+    """Refuse what can't seed NumPy."""
+    if not (rng is None or isinstance(rng, np.random.Generator) or (isinstance(rng, Integral) and int(rng) >= 0)):
+        raise ValueError(f"rng={rng!r} is not a seed. Pass a non-negative whole number or a NumPy Generator.")
+
+
+def describe(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments in a form that can be saved, with what was chosen for those left open."""
+
+    def saved(value: object) -> object:
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, Mapping) and set(value) <= {side.modality.name for side in job.data}:
+            return {name: entry for name, entry in value.items() if entry is not None}
+        return value if isinstance(value, str | int | float) else "given"
+
+    params = {name: saved(value) for name, value in options.items() if value is not None}
+    return {name: value for name, value in params.items() if name not in ("mdata", "key_added", "copy")} | {
+        "source": job.data.source.modality.name,
+        "target": job.data.target.modality.name,
+        "solver": job.settings.solver_for(*map(len, job.weights)),
+    }
+
+
+def announce(job: Job) -> None:
+    """Say what is about to run."""
+    (source, target), (n, m) = (side.modality.name for side in job.data), map(len, job.weights)
+    log(f"Aligning {n:,} cells of {source!r} to {m:,} of {target!r} with solver={job.settings.solver_for(n, m)!r}.")
+
+
+def report(alignment: Alignment, settings: Settings) -> None:
+    """Say what the user must know about a fit, before anything is written."""
+    solution, rivals = alignment.finished.solution, alignment.groundwork.rivals
+    if not solution.coupling.converged:
+        warn(
+            f"Sinkhorn did not converge: the plan's marginals are off by {solution.coupling.marginal_error:.2g}. "
+            f"Raise `epsilon` (now {settings.epsilon})."
+        )
+    elif not solution.converged:
+        warn(
+            f"Prox-ROT did not converge in {settings.max_iter} steps: M still changed by {solution.change[-1]:.2g}. "
+            f"Raise `max_iter`, or `tol` (now {settings.tol})."
+        )
+    elif not settings.structure.holds_for(solution.transform.essence):
+        warn("M missed the `sparsity` or `rank` asked for, as parts of it tie or vanish. Pass `strength` instead.")
+    if rivals and (moved := rivals.moves.source[:, rivals.close].mean(axis=0).max()) >= _MANY_CELLS:
+        log(
+            f"The data allow several alignments: a rival fits about as well and would move {moved:.0%} of the cells. "
+            "See ra.pl.candidates; to settle it, pass what you know as `pairs`, `label_key`, `links` or `shared_rep`.",
+            level=logging.WARNING,
+        )
+
+
+def _by_name(init: pd.DataFrame, data: Sides[Representation]) -> Array:
+    """Put a labelled M in the order of the features, where its labels are theirs."""
+    columns, rows = (pd.Index(side.recipe.columns) for side in data)
+    named = all(
+        own.is_unique and set(own) == set(given) for own, given in ((rows, init.index), (columns, init.columns))
+    )
+    return np.asarray(init.loc[rows, columns] if named else init)

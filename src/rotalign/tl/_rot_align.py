@@ -1,0 +1,139 @@
+"""The main job."""
+
+from typing import Literal
+
+import numpy as np
+from mudata import MuData
+from numpy.typing import ArrayLike
+
+from .._align._alignment import conclude
+from .._align._groundwork import lay_groundwork
+from .._read._modality import PerModality
+from .._read._tables import Table
+from .._store._write import entries_of, write
+from .._types import Seed
+from ._job import announce, describe, read_job, report
+
+Solver = Literal["auto", "pot", "stream", "landmark", "stochastic", "dask"]
+
+
+def rot_align(
+    mdata: MuData,
+    source: str | None = None,
+    target: str | None = None,
+    *,
+    use_rep: PerModality = None,
+    layer: PerModality = None,
+    penalty: Literal["l1", "l12", "nuclear", "rank", "orthogonal"] | None = None,
+    strength: float | None = None,
+    sparsity: float | None = None,
+    rank: int | None = None,
+    epsilon: float = 0.05,
+    guide: float = 0.5,
+    init: Literal["search", "random"] | ArrayLike = "search",
+    candidate: int = 0,
+    links: Literal["auto"] | Table | None = "auto",
+    shared_rep: str | None = None,
+    pairs: Literal["obs_names"] | Table | None = None,
+    label_key: str | None = None,
+    prior_weight: float = 1.0,
+    weights_key: str | None = None,
+    balance: float = 1.0,
+    solver: Solver = "auto",
+    max_iter: int = 200,
+    tol: float = 0.01,
+    rng: Seed = 0,
+    key_added: str = "rot",
+    copy: bool = False,
+) -> MuData | None:
+    """Find which cells of two modalities correspond, and a linear map M between their features.
+
+    Parameters
+    ----------
+    mdata
+        The modalities. They need share no cells and no features.
+    source, target
+        The source is mapped into the target's space. With two modalities both may be left out:
+        RNA is the target, else the second one.
+    use_rep
+        An ``obsm`` key, or ``"X"`` for the features, with raw counts normalised; or ``{modality: name}``.
+        By default ``X_pca`` or ``X_lsi`` if there, else the features of a panel of up to 300, else what
+        :func:`~rotalign.pp.prepare` would compute.
+    layer
+        The layer to read features from in place of ``.X``, or ``{modality: layer}``.
+    penalty
+        The structure of M: ``"l1"`` zeroes entries, ``"l12"`` drops source features, ``"nuclear"`` and ``"rank"``
+        give a low rank, and ``"orthogonal"`` a rotation.
+    strength, sparsity, rank
+        How much of it, by one of: λ as a fraction of the smallest λ that gives M = 0; the share of zeros;
+        the rank. With none of them, ``strength`` is 0.2.
+    epsilon
+        The plan's blur, relative to the standard deviation of the aligned cost.
+    guide
+        The share of the cost that comes from aligning the neighbourhood graphs. With ``guide=0`` and
+        ``init="random"`` this is the paper's plain method; with 1, M is only read off the guide's plan.
+    init
+        Where to start: a search over many starts, one random start, or an M in the units of
+        :func:`~rotalign.get.transform`.
+    candidate
+        Which of the search's rival alignments to finish; see :func:`~rotalign.get.candidates`.
+    links
+        Features known to go together: rows of (source feature, target feature[, signed weight]), ``"auto"`` for
+        :func:`~rotalign.pp.find_links`, or ``None``. They count only as far as the data bear them out.
+    shared_rep
+        The ``obsm`` key of a space that both modalities share.
+    pairs
+        Cells measured on both sides: rows of (source name, target name), or ``"obs_names"``.
+        Equal names pair nothing unless you ask.
+    label_key
+        An ``obs`` column known for some cells on both sides. Missing labels are unknown.
+    prior_weight
+        Multiplies the weights of the four kinds of knowledge above.
+    weights_key
+        An ``obs`` column of cell weights. A side that lacks it is uniform.
+    balance
+        1 matches every cell in full. Less, such as 0.9, lets cells with no counterpart go unmatched.
+    solver
+        ``"auto"`` chooses by size among ``"pot"`` (dense), ``"stream"`` (exact, in linear memory) and ``"landmark"``
+        (linear time). ``"stochastic"`` works on minibatches, and ``"dask"`` on the current Dask client.
+    max_iter, tol
+        The most steps, and the relative change of M at which they stop.
+    rng
+        The seed.
+    key_added
+        Replaces ``rot`` in every name written.
+    copy
+        Return a copy instead of writing in place.
+
+    Returns
+    -------
+    The copy, if ``copy``. It writes:
+
+    ``mdata[source].obsm["X_rot"]``, ``mdata[target].obsm["X_rot"]``
+        Both sides in the target's representation, or in its 50 leading PCs if it has over 100 columns.
+    ``mdata.obsm["X_rot"]``
+        The same rows, if the two sides share no cell name.
+    ``obsm["X_rot_latent"]`` of both
+        Their shared embedding under a low-rank M.
+    ``obs["rot_mass"]``, ``obs["rot_stability"]`` of both
+        Each cell's matched mass over its weight, and the share of close rivals that agree on it.
+    ``mdata.uns["rot"]``
+        M, the plan's largest entries, the settings, the history and the rivals.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> mdata = ra.datasets.simulate(200)
+    >>> ra.tl.rot_align(mdata, "source", "target")
+    >>> mdata["source"].obsm["X_rot"].shape
+    (200, 15)
+    """
+    options = dict(locals())
+    job, random = read_job(mdata, options), np.random.default_rng(rng)
+    announce(job)
+    groundwork = lay_groundwork(job.values, job.weights, job.knowledge, job.settings, random)
+    alignment = conclude(groundwork, job.values.target, job.settings, random)
+    report(alignment, job.settings)
+    entries = entries_of(alignment, job.data, job.knowledge, describe(job, options))
+    written = write(mdata, key_added, entries, copy=copy)
+    return written if copy else None

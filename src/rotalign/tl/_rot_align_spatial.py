@@ -1,0 +1,102 @@
+"""Two tissue sections."""
+
+from typing import Literal
+
+import numpy as np
+from mudata import MuData
+
+from .._read._modality import PerModality, choose_modalities
+from .._store._derived import with_frame
+from .._store._slots import check_free
+from .._store._write import entries_of, write
+from .._types import Seed
+from ._job import describe
+from ._rot_align import Solver
+from ._section_job import place, read_section_job
+
+
+def rot_align_spatial(
+    mdata: MuData,
+    source: str | None = None,
+    target: str | None = None,
+    *,
+    shared_rep: str | None = None,
+    layer: PerModality = None,
+    spatial_key: str = "spatial",
+    mapping: Literal["rigid", "affine", "entropic"] = "rigid",
+    epsilon: float = 0.14,
+    prior_weight: float = 1.0,
+    weights_key: str | None = None,
+    balance: float = 1.0,
+    solver: Solver = "auto",
+    max_iter: int = 200,
+    tol: float = 0.01,
+    rng: Seed = 0,
+    key_added: str = "rot",
+    copy: bool = False,
+) -> MuData | None:
+    """Align two tissue sections, whatever their rotation, mirroring, shift or units.
+
+    M turns one section's coordinates onto the other's, and expression is the fused term. The result is
+    stored as :func:`rot_align` stores it, so the same tools read it.
+
+    Parameters
+    ----------
+    mdata
+        The sections, as two modalities.
+    source, target
+        The source is moved into the target's frame. With two modalities, by default the first and the second.
+    shared_rep
+        The ``obsm`` key of an expression space that both share. By default, a joint PCA of their shared genes.
+    layer
+        The layer to compute that PCA from, or ``{modality: layer}``.
+    spatial_key
+        The ``obsm`` key of the coordinates, in 2D or 3D.
+    mapping
+        How to move the source. ``"rigid"`` turns, mirrors and shifts it, and converts units if the sizes differ
+        by more than 15%. ``"affine"`` may also stretch and shear. ``"entropic"`` puts each spot at the mean of
+        its matches, which bends the section and pulls its edges in.
+    epsilon
+        The plan's blur, relative to the standard deviation of the cost.
+    prior_weight
+        Multiplies the weight of expression against position in the plan.
+    balance
+        1 for sections of the same extent. Pass 0.9 or less when they overlap only in part.
+    weights_key, solver, max_iter, tol, rng, key_added, copy
+        As in :func:`rot_align`.
+
+    Returns
+    -------
+    The copy, if ``copy``. Besides what :func:`rot_align` writes, with coordinates as the representation:
+
+    ``obsm["spatial_rot"]`` of both
+        The coordinates in the target's frame.
+    ``mdata.uns["rot"]["matrix"]``
+        The homogeneous matrix that takes the source's ``[x, y, 1]`` there, to move images with.
+        For ``"entropic"`` it is the affine one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from anndata import AnnData
+    >>> from mudata import MuData
+    >>> import rotalign as ra
+    >>> points = np.random.default_rng(0).random((200, 2))
+    >>> genes = np.sin(points @ np.random.default_rng(1).normal(size=(2, 20)) * 4)
+    >>> a, b = AnnData(genes, obsm={"spatial": points[:, ::-1] + 5}), AnnData(genes, obsm={"spatial": points})
+    >>> a.obs_names += "-a"
+    >>> mdata = MuData({"a": a, "b": b}, axis=1)
+    >>> ra.tl.rot_align_spatial(mdata, "a", "b")
+    >>> np.allclose(mdata["a"].obsm["spatial_rot"], points, atol=0.02)
+    True
+    """
+    options = dict(locals())
+    sections = choose_modalities(mdata, source, target)
+    check_free(mdata, key_added, {spatial_key, shared_rep})
+    job = read_section_job(sections, options)
+    placed = place(job, mapping, np.random.default_rng(rng))
+    entries = entries_of(placed.alignment, job.data, job.knowledge, describe(job, options))
+    written = write(
+        mdata, key_added, with_frame(entries, [placed.coordinates, job.values.target.copy()], placed.matrix), copy=copy
+    )
+    return written if copy else None

@@ -1,0 +1,76 @@
+"""What the two tools for sections share: checking a pair of sections, and aligning it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._align._alignment import Alignment, conclude
+from .._align._knowledge import Knowledge
+from .._align._pose import Pose, rigid_scale
+from .._align._sections import lay_sections
+from .._checks import check_choice
+from .._read._columns import weights
+from .._read._knowledge import read_shared
+from .._read._modality import Modality
+from .._read._section import coordinates, joint_components
+from .._types import Array, Sides
+from ._job import Job, announce, check_seed, read_settings, report
+
+_FIXED = {
+    "penalty": "orthogonal",
+    "strength": None,
+    "sparsity": None,
+    "rank": None,
+    "guide": 0,
+    "init": "random",
+    "candidate": 0,
+}
+
+
+class Placed(NamedTuple):
+    """An alignment, with the source's coordinates in the target's frame and the matrix that takes them there."""
+
+    alignment: Alignment
+    coordinates: Array
+    matrix: Array
+
+
+def read_section_job(sections: Sides[Modality], options: Mapping[str, Any]) -> Job:
+    """Check the arguments of `rot_align_spatial`, and read two sections."""
+    settings = read_settings(_FIXED | dict(options))
+    check_choice("mapping", options["mapping"], ("rigid", "affine", "entropic"))
+    check_seed(options["rng"])
+    settings.solver_for(*(side.adata.n_obs for side in sections))
+    data = Sides(*(coordinates(side, options["spatial_key"]) for side in sections))
+    source, target = (side.values.shape[1] for side in data)
+    if source != target:
+        raise ValueError(
+            f"{sections.source.place} has {source} coordinates and {sections.target.place} has {target}. "
+            "Give both the same number."
+        )
+    rows = Sides(*(side.rows for side in data))
+    if options["shared_rep"] is None:
+        shared = joint_components(sections, Sides(*(side.option("layer", options["layer"]) for side in sections)))
+    elif options["layer"] is None:
+        shared = read_shared(options["shared_rep"], sections, rows)
+    else:
+        raise ValueError("`shared_rep` and `layer` each say where expression comes from. Pass only one of them.")
+    return Job(data, Sides(*weights(sections, options["weights_key"], rows)), Knowledge(shared=shared), settings)
+
+
+def place(job: Job, mapping: str, rng: np.random.Generator) -> Placed:
+    """Align two sections, and fit the map between their frames."""
+    announce(job)
+    assert job.knowledge.shared is not None
+    affine = mapping != "rigid"
+    groundwork, settings, pose = lay_sections(
+        job.values, job.knowledge.shared, job.weights, job.settings, rng, affine=affine
+    )
+    alignment = conclude(groundwork, job.values.target, settings, rng)
+    report(alignment, settings)
+    if settings.balance == 1:  # else the pose already comes from a stricter plan than this one
+        scale = rigid_scale(Pose.fit(plan := alignment.finished.matching.operator, job.values).scale)
+        pose = Pose.fit(plan, job.values, affine=affine, scale=scale)
+    moved = alignment.embeddings.source if mapping == "entropic" else pose(job.values.source)
+    return Placed(alignment, moved, pose.homogeneous)

@@ -1,0 +1,180 @@
+import gzip
+import inspect
+import json
+import subprocess
+import sys
+import tarfile
+
+import h5py
+import mudata
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from helpers import counts, plan_of, round_trip
+
+import rotalign as ra
+from rotalign._read._assemble import quiet_mudata
+from rotalign.cli import main
+from rotalign.cli._parser import _FIT_FLAGS
+
+QUICK = ["--init", "random", "--guide", "0"]
+
+
+def align(*arguments):
+    return main(["align", *map(str, arguments)])
+
+
+def read(path):
+    with quiet_mudata():
+        return mudata.read_h5mu(path)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    round_trip(counts(60, 30), tmp_path)
+    return tmp_path / "saved.h5mu"
+
+
+def test_flags_mirror_rot_align():
+    assert {flag.replace("-", "_") for flag in _FIT_FLAGS} == set(inspect.signature(ra.tl.rot_align).parameters) - {
+        "mdata",
+        "copy",
+    }
+
+
+def test_flags_give_the_result_of_the_call(saved, tmp_path, capsys):
+    (tmp_path / "links.csv").write_text("protein;gene;weight\n" + "".join(f"a{i};r{i};0,5\n" for i in range(12)))
+    flags = [
+        "--penalty",
+        "l1",
+        "--sparsity",
+        "0.5",
+        "--use-rep",
+        "rna=X",
+        "--links",
+        tmp_path / "links.csv",
+        "--rng",
+        "3",
+    ]
+    assert align(saved, "-o", tmp_path / "out.h5mu", "--json", *flags) == 0
+    links = [(f"a{i}", f"r{i}", 0.5) for i in range(12)]
+    expected = ra.tl.rot_align(
+        read(saved), penalty="l1", sparsity=0.5, use_rep={"rna": "X"}, links=links, rng=3, copy=True
+    )
+    np.testing.assert_allclose(plan_of(read(tmp_path / "out.h5mu")), plan_of(expected))
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["cells"] == {"adt": 60, "rna": 60}
+    assert "Aligning 60 cells" in printed.err
+
+
+def write_10x(mdata, folder):
+    values = sp.hstack([adata.X for adata in mdata.mod.values()]).T.tocsc().astype(int)
+    names, types = list(mdata.var_names), ["Antibody Capture"] * 12 + ["Gene Expression"] * 30
+    (folder / "mtx").mkdir()
+    scipy.io.mmwrite(folder / "mtx" / "matrix.mtx", values)
+    (folder / "mtx" / "barcodes.tsv").write_text("\n".join(mdata.obs_names))
+    rows = "\n".join(f"id{name}\t{name}\t{kind}" for name, kind in zip(names, types, strict=True))
+    (folder / "mtx" / "features.tsv.gz").write_bytes(gzip.compress(rows.encode()))
+    (folder / "mtx" / "._matrix.mtx").write_text("litter")
+    with h5py.File(folder / "10x.h5", "w") as file:
+        for name in ("data", "indices", "indptr", "shape"):
+            file[f"matrix/{name}"] = getattr(values, name)
+        file["matrix/barcodes"] = np.array(list(mdata.obs_names), "S")
+        for name, column in {"name": names, "id": names, "feature_type": types, "genome": [""] * 42}.items():
+            file[f"matrix/features/{name}"] = np.array(column, "S")
+
+
+@pytest.mark.parametrize("inputs", [["saved.zarr"], ["rna.h5ad", "adt.h5ad"], ["mtx"], ["10x.h5"]], ids=str)
+def test_every_form_of_input_gives_the_same_plan(inputs, tmp_path):
+    mdata = counts(60, 30)
+    round_trip(mdata, tmp_path, "zarr")
+    write_10x(mdata, tmp_path)
+    for name, adata in mdata.mod.items():
+        adata.write_h5ad(tmp_path / f"{name}.h5ad")
+    assert align(*(tmp_path / name for name in inputs), "-o", tmp_path / "out.h5mu", *QUICK) == 0
+    ra.tl.rot_align(mdata, init="random", guide=0)
+    np.testing.assert_allclose(plan_of(read(tmp_path / "out.h5mu")), plan_of(mdata), atol=1e-7)
+
+
+@pytest.mark.parametrize("pattern", ["test_rna_atac.h5mu", "openproblems*", "*.tar.gz", "v0.*axis0*", "v0.*axis1*"])
+def test_files_of_other_programs_align_with_no_flag(pattern, data_folder, tmp_path):
+    paths = sorted((data_folder / "foreign").glob(pattern))
+    assert paths
+    if pattern == "*.tar.gz":
+        with tarfile.open(paths[0]) as archive:
+            archive.extractall(tmp_path / "unpacked", filter="data")
+        paths = [tmp_path / "unpacked"]
+    for inputs in [paths] if pattern == "openproblems*" else [[path] for path in paths]:
+        assert align(*inputs, "-o", tmp_path / "out.h5mu", "--force") == 0
+        assert plan_of(read(tmp_path / "out.h5mu")).sum() == pytest.approx(1, abs=1e-3)
+
+
+def test_the_report_is_self_contained_and_escapes_names(tmp_path):
+    mdata = counts(60, 30)
+    mdata["adt"].X = sp.diags((np.arange(60) > 0) * 1.0).tocsr() @ mdata["adt"].X
+    for name, adata in zip(("<script>alert(1)", "b&b"), mdata.mod.values(), strict=True):
+        adata.write_h5ad(tmp_path / f"{name}.h5ad")
+    assert align(*sorted(tmp_path.glob("*.h5ad")), "-o", tmp_path / "out.h5mu", "--report", tmp_path / "page.html") == 0
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page
+    assert "1 cells with no counts" in page
+    assert page.count("src=") == page.count('src="data:image/png') == 4
+
+
+def test_an_existing_file_is_never_damaged(saved, tmp_path, monkeypatch, capsys):
+    def fill_the_disk(_, path):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (output := tmp_path / "out.h5mu").write_text("precious")
+    assert align(saved, "-o", output) == 1
+    assert "--force" in capsys.readouterr().err
+    monkeypatch.setattr(mudata.MuData, "write_h5mu", fill_the_disk)
+    assert align(saved, "-o", output, "--force", *QUICK) == 1
+    assert output.read_text() == "precious"
+    assert {path.name for path in tmp_path.iterdir()} == {"out.h5mu", "saved.h5mu"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.h5mu"], "missing.h5mu does not exist"),
+        (["cut.h5mu"], "cut.h5mu can't be read"),
+        (["."], "not a Zarr store"),
+        (["saved.h5mu", "--source", "atac"], "'atac' is not in"),
+        (["saved.h5mu", "--epsilon", "-1"], "out of range"),
+        (["saved.h5mu", "--pairs", "nowhere.csv"], "nowhere.csv"),
+        (["saved.h5mu", "--pairs", "saved.h5mu"], "saved.h5mu"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, message, saved, monkeypatch, capsys):
+    monkeypatch.chdir(saved.parent)
+    (saved.parent / "cut.h5mu").write_bytes(saved.read_bytes()[:3000])
+    assert align(*arguments, "-o", "out.h5mu") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (saved.parent / "out.h5mu").exists()
+
+
+def test_help_and_import_load_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "rotalign", "align", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--sparsity" in done.stdout
+    assert "numpy" not in done.stderr
+    code = "import sys, rotalign as ra; ra.tl, ra.pl, ra.pp, ra.get;"
+    code += "print({'ot', 'scanpy', 'matplotlib.pyplot'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_demo_scores_and_writes(tmp_path, capsys):
+    assert main(["demo", "-o", str(tmp_path)]) == 0
+    foscttm = ra.tl.evaluate(read(tmp_path / "pbmc_split.h5mu"))["foscttm"]
+    assert foscttm < 0.3
+    assert f"FOSCTTM {foscttm:.3f}" in capsys.readouterr().out
+    assert (tmp_path / "pbmc_split.png").read_bytes().startswith(b"\x89PNG")

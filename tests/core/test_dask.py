@@ -1,0 +1,54 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import plan_of, planted_start
+
+import rotalign as ra
+from rotalign.core._backends import Dask
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+A, B = np.random.default_rng(0).normal(size=(2, 900, 5))
+
+
+@pytest.fixture
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_no_client_is_an_error_that_shows_how_to_start_one(mdata):
+    with pytest.raises(RuntimeError, match=r"from dask.distributed import Client\n    client = Client\(\)"):
+        ra.tl.rot_align(mdata, solver="dask")
+
+
+def test_a_killed_worker_does_not_change_the_plan(client, monkeypatch):
+    expected = ra.core.sinkhorn(A, B, epsilon=0.1, backend="stream", tol=1e-4).toarray()
+    passes, margins = [], Dask.margins
+
+    def kill_on_the_fourth_pass(self, *arguments):
+        passes.append(self._placed)
+        if len(passes) == 4:
+            (address,) = client.who_has(self._placed[0][1]).popitem()[1][:1]
+            os.kill(client.run(os.getpid)[address], signal.SIGKILL)
+        return margins(self, *arguments)
+
+    monkeypatch.setattr(Dask, "margins", kill_on_the_fourth_pass)
+    plan = ra.core.sinkhorn(A, B, epsilon=0.1, backend="dask", tol=1e-4).toarray()
+    assert np.abs(plan - expected).sum() < 1e-3
+    assert passes[1] is passes[3], "the factors are sent once"
+    assert passes[-1] is not passes[3], "and again after the loss"
+
+
+@pytest.mark.usefixtures("client")
+def test_rot_align_and_tune_run_on_the_cluster():
+    mdata = ra.datasets.simulate(80)
+    options = {**planted_start(mdata), "penalty": "l1", "balance": 0.9, "tol": 0.02}
+    for solver in ("stream", "dask"):
+        ra.tl.rot_align(mdata, solver=solver, key_added=solver, **options)
+    assert np.abs(plan_of(mdata, "dask") - plan_of(mdata, "stream")).sum() < 1e-3
+    tables = [ra.tl.tune(mdata, epsilon=[0.05, 0.1], n_folds=2, n_jobs=n_jobs, **options) for n_jobs in (None, 1)]
+    np.testing.assert_allclose(*tables, atol=1e-3)

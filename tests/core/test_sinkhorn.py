@@ -1,0 +1,124 @@
+import warnings
+
+import numpy as np
+import ot
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from threadpoolctl import threadpool_limits
+
+from rotalign._threads import thread_count
+from rotalign.core import sinkhorn
+
+BACKENDS = ["pot", "stream"]
+
+
+def problem(n, m, width=4, seed=0):
+    rng = np.random.default_rng(seed)
+    a, b = rng.uniform(0.1, 1, n), rng.uniform(0.1, 1, m)
+    return rng.normal(size=(n, width)) / width**0.5, rng.normal(size=(m, width)), a / a.sum(), b / b.sum()
+
+
+def marginal_error(plan, a, b):
+    return max(np.abs(plan.sum(axis=1) - a).sum(), np.abs(plan.sum(axis=0) - b).sum())
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@settings(max_examples=20)
+@given(
+    n=st.sampled_from([1, 2, 31, 33, 100, 257]),
+    m=st.sampled_from([1, 7, 255, 257, 520]),
+    width=st.integers(1, 9),
+    epsilon=st.floats(0.1, 3),
+    seed=st.integers(0, 99),
+)
+def test_plans_agree_with_pot(backend, n, m, width, epsilon, seed):
+    A, B, a, b = problem(n, m, width, seed)
+    coupling = sinkhorn(A, B, epsilon=epsilon, a=a, b=b, backend=backend, tol=1e-5)
+    expected = ot.sinkhorn(a, b, -A @ B.T, epsilon, stopThr=1e-10, numItermax=100_000)
+    assert coupling.converged
+    assert np.abs(coupling.toarray() - expected).sum() < 2e-4
+    assert np.abs(coupling @ B - expected @ B).sum() < 2e-4 * np.abs(B).max() * width
+    assert np.abs(coupling.T @ A - expected.T @ A).sum() < 2e-4 * np.abs(A).max() * width
+    entropy = (expected * np.log(expected / np.outer(a, b))).sum()
+    assert coupling.objective == pytest.approx(-(expected * (A @ B.T)).sum() + epsilon * entropy, abs=1e-4)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("balance", [0.5, 0.9])
+def test_unbalanced_plans_agree_with_pot(backend, balance):
+    A, B, a, b = problem(70, 300)
+    rho = 0.3 * balance / (1 - balance)
+    expected = ot.sinkhorn_unbalanced(a, b, -A @ B.T, 0.3, rho, reg_type="kl", stopThr=1e-12)
+    plan = sinkhorn(A, B, epsilon=0.3, a=a, b=b, balance=balance, backend=backend, tol=1e-5).toarray()
+    assert np.abs(plan - expected / expected.sum()).sum() < 1e-4
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tiny_epsilon_gives_exact_transport(backend, dtype):
+    A, B, a, b = problem(60, 45)
+    coupling = sinkhorn(A.astype(dtype), B.astype(dtype), epsilon=1e-5, a=a, b=b, backend=backend)
+    assert coupling.converged
+    assert marginal_error(coupling.toarray(), a, b) <= 1e-3
+    assert np.abs(coupling.toarray() - ot.emd(a, b, -A @ B.T)).sum() < 0.02
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_threads_give_the_same_plan(backend, monkeypatch):
+    monkeypatch.setattr("rotalign.core._backends._base.thread_count", lambda: 3)
+    monkeypatch.setattr("rotalign._threads.thread_count", lambda: 3)
+    A, B, a, b = problem(1001, 700)
+    plan = sinkhorn(A, B, epsilon=0.2, a=a, b=b, backend=backend, tol=1e-5).toarray()
+    assert np.abs(plan - ot.sinkhorn(a, b, -A @ B.T, 0.2)).sum() < 1e-4
+
+
+def test_we_are_right_where_pot_alone_is_wrong():
+    A, B, a, b = problem(40, 50)
+    with warnings.catch_warnings(action="ignore"):
+        assert not marginal_error(ot.sinkhorn(a, b, -A @ B.T, 1e-3), a, b) < 0.1
+    assert marginal_error(sinkhorn(A, B, epsilon=1e-3, a=a, b=b).toarray(), a, b) <= 1e-3
+
+
+def test_we_recover_from_a_wrong_answer_of_pot(monkeypatch):
+    A, B, a, b = problem(40, 50)
+    monkeypatch.setattr(ot, "sinkhorn", lambda *_, **__: (None, {"v": np.arange(50.0), "niter": 0}))
+    assert marginal_error(sinkhorn(A, B, a=a, b=b).toarray(), a, b) <= 1e-3
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_running_out_of_iterations_is_reported(backend):
+    A, B, a, b = problem(40, 50)
+    coupling = sinkhorn(A, B, epsilon=0.01, a=a, b=b, backend=backend, max_iter=3)
+    assert (coupling.converged, coupling.n_iter) == (False, 3)
+    assert coupling.marginal_error == pytest.approx(marginal_error(coupling.toarray(), a, b), rel=1e-2)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_solve_that_is_not_finite_raises(backend):
+    A, B, *_ = problem(10, 10)
+    with pytest.raises(FloatingPointError, match="not finite"):
+        sinkhorn(A * 1e200, B * 1e200, backend=backend)
+
+
+def test_a_weightless_point_gets_no_mass():
+    A, B, a, b = problem(20, 30)
+    b[3] = 0
+    assert sinkhorn(A, B, a=a, b=b, backend="stream").toarray()[:, 3].sum() < 1e-8
+
+
+def test_pot_is_refused_beyond_memory():
+    with pytest.raises(MemoryError, match=r"needs about [\d,]+ GB.*stream"):
+        sinkhorn(np.ones((10**6, 1)), np.ones((10**6, 1)))
+
+
+@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK", "threadpoolctl"])
+def test_thread_limits_are_respected(name, monkeypatch):
+    for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        monkeypatch.delenv(variable, raising=False)
+    monkeypatch.setattr("rotalign._threads._cores", lambda: 2)
+    with threadpool_limits(2):
+        assert thread_count() == 2
+        monkeypatch.setenv(name, "1")
+        with threadpool_limits(1 if name == "threadpoolctl" else 2):
+            assert thread_count() == 1

@@ -1,0 +1,97 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PLAIN, counts, fingerprint, plan_of, planted_start, rebuilt, round_trip
+
+import rotalign as ra
+
+
+@pytest.mark.parametrize("form", ["h5mu", "zarr"])
+@pytest.mark.parametrize("options", [{}, {"solver": "landmark", "penalty": "rank", "rank": 3, "balance": 0.9, **PLAIN}])
+def test_a_result_survives_a_round_trip(form, options, tmp_path):
+    mdata = counts(80)
+    ra.tl.rot_align(mdata, use_rep={"adt": "X"}, pairs=[("c0", "c0")], **options)
+    scores = ra.tl.evaluate(mdata, label_key="cell_type")
+    saved = round_trip(mdata, tmp_path, form)
+    np.testing.assert_array_equal(plan_of(saved), plan_of(mdata))
+    pd.testing.assert_frame_equal(ra.get.transform(saved), ra.get.transform(mdata))
+    assert saved.uns["rot"]["evaluation"] == scores == ra.tl.evaluate(saved, label_key="cell_type")
+    new = ra.tl.map_cells(saved, counts(80)["adt"], copy=True)
+    np.testing.assert_allclose(new.obsm["X_rot"], mdata["adt"].obsm["X_rot"], atol=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["pot", "landmark"])
+def test_the_coupling_follows_cells_through_a_reordering_and_a_subset(mdata, solver, monkeypatch):
+    monkeypatch.setattr("rotalign._align._finish.LANDMARKS", 64)
+    ra.tl.rot_align(mdata, solver=solver, **planted_start(mdata))
+    whole = pd.DataFrame(plan_of(mdata), mdata["source"].obs_names, mdata["target"].obs_names)
+    for part in (mdata[::-3], rebuilt(mdata, source=mdata["source"][::-1], target=mdata["target"][150:20:-2])):
+        np.testing.assert_allclose(
+            plan_of(part), whole.loc[part["source"].obs_names, part["target"].obs_names], atol=1e-9
+        )
+
+
+def test_the_sparse_coupling_holds_each_rows_largest_entries(aligned):
+    stored, plan = aligned.uns["rot"]["coupling"].toarray(), plan_of(aligned)
+    np.testing.assert_allclose(stored[stored > 0], plan[stored > 0], rtol=1e-4)
+    assert (np.where(stored > 0, plan, 1).min(axis=1) >= np.where(stored > 0, 0, plan).max(axis=1)).all()
+    assert (stored.sum(axis=1) >= 0.99 / 200 - 1e-8).all()
+    assert aligned.uns["rot"]["coupling_mass"] == pytest.approx(stored.sum())
+    assert stored.sum() < 0.999
+
+
+def test_the_sparse_coupling_keeps_its_budget(mdata, monkeypatch):
+    monkeypatch.setattr("rotalign._store._write._MOST_ENTRIES", 700)
+    ra.tl.rot_align(mdata, **PLAIN)
+    assert 500 < mdata.uns["rot"]["coupling"].nnz <= 700
+
+
+def test_a_tiny_epsilon_is_stored_in_double_precision(tmp_path):
+    mdata = ra.datasets.simulate(60)
+    ra.tl.rot_align(mdata, epsilon=1e-5, **PLAIN)
+    plan = plan_of(round_trip(mdata, tmp_path))
+    assert max(np.abs(plan.sum(axis=axis) - 1 / 60).sum() for axis in (0, 1)) < 1.1e-3
+
+
+def test_a_second_run_leaves_nothing_stale(mdata, tmp_path):
+    expected = fingerprint(ra.tl.rot_align(mdata, copy=True, **PLAIN))
+    ra.tl.rot_align(mdata, "target", "source", penalty="rank", rank=2, pairs=[("cell0", "cell0")])
+    ra.tl.evaluate(mdata, label_key="cell_type")
+    ra.tl.transfer_labels(mdata, "cell_type")
+    round_trip(mdata, tmp_path)  # which may copy columns up into mdata.obs
+    ra.tl.rot_align(mdata, **PLAIN)
+    assert fingerprint(mdata) == expected
+
+
+def test_another_key_leaves_the_first_intact(aligned):
+    plan, stored = plan_of(aligned), fingerprint(aligned.uns["rot"])
+    ra.tl.rot_align(aligned, key_added="other", **PLAIN)
+    np.testing.assert_array_equal(plan_of(aligned), plan)
+    assert fingerprint(aligned.uns["rot"]) == stored
+    with pytest.raises(ValueError, match="would overwrite X_rot_latent"):
+        ra.tl.rot_align(aligned, key_added="rot_latent")
+
+
+def test_scoring_a_view_spares_its_parent(aligned):
+    before = fingerprint(aligned)
+    ra.tl.evaluate(aligned[:100])
+    assert fingerprint(aligned) == before
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda m: m.uns["rot"].update(version=2), "format version 2.*Upgrade"),
+        (lambda m: m.uns["rot"].pop("M"), r"uns\['rot'\] is damaged: it lacks 'M'"),
+        (lambda m: m.uns["rot"].pop("version"), "damaged: it lacks 'version'"),
+        (lambda m: m.uns["rot"].update(M=np.ones((2, 2))), "damaged: M is not"),
+        (lambda m: m.uns["rot"]["params"].pop("absolute_epsilon"), "damaged"),
+        (lambda m: m["source"].obsm.pop("rot_factors"), "damaged.*lacks 'rot_factors'"),
+        (lambda m: m["target"].obsm["rot_factors"].fill(np.nan), "damaged.*not all finite"),
+        (lambda m: m.uns.pop("rot"), "no result 'rot'. Run ra.tl.rot_align"),
+    ],
+)
+def test_a_damaged_or_newer_result_is_refused(aligned, spoil, message):
+    spoil(aligned)
+    with pytest.raises(ValueError, match=message):
+        ra.get.coupling(aligned), ra.get.transform(aligned)

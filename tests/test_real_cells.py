@@ -1,0 +1,51 @@
+"""Accuracy on published cells, by the benchmark's protocol."""
+
+import numpy as np
+import pytest
+from helpers import plan_of, round_trip
+
+import rotalign as ra
+from benchmarks.protocol import GEOMETRY, HARD_TWO, MAIN_SIX, make_task
+from benchmarks.structure import PENALTIES, plan_of_m_alone
+
+pytestmark = pytest.mark.usefixtures("data_folder")
+
+
+@pytest.mark.parametrize(("name", "foscttm", "lta"), [("scgem", 0.23, 0.58), ("snareseq", 0.18, 0.9)])
+def test_geometry_alone(name, foscttm, lta):
+    scores = make_task(name, 0).align(**GEOMETRY).score()
+    assert scores["foscttm"] < foscttm
+    assert scores["lta"] > lta
+
+
+@pytest.mark.parametrize(("name", "maxfuse"), [("pbmc_wnn", 0.115), ("bmmc_cite", 0.191)])
+def test_raw_counts_with_no_argument(name, maxfuse):
+    assert make_task(name, 0).align().score()["foscttm"] < maxfuse
+
+
+def test_a_sparse_m_carries_the_alignment_by_itself():
+    task = make_task("pbmc_wnn", 0).align(use_rep="X", links=None, **PENALTIES["l1, 90% zeros"])
+    assert (ra.get.transform(task.mdata) == 0).mean(axis=None) == pytest.approx(0.9, abs=0.02)
+    assert task.score()["foscttm"] < 0.2
+    assert task.score(task.project(plan_of_m_alone(task, task.normalised())))["foscttm"] < 0.25
+
+
+@pytest.mark.filterwarnings("ignore:.*no counts")
+@pytest.mark.parametrize("name", MAIN_SIX + HARD_TWO)
+def test_every_set_aligns_saves_scores_and_plots(name, tmp_path):
+    task = make_task(name, 0, size=400).align()
+    saved = round_trip(task.mdata, tmp_path)
+    np.testing.assert_array_equal(plan_of(saved), plan_of(task.mdata))
+    assert 0 < ra.tl.evaluate(saved, pairs=task.pairs(400))["foscttm"] < 1
+    assert ra.pl.foscttm(saved, show=False).lines
+    assert ra.pl.sparsity(saved, show=False).images
+
+
+def test_two_breast_sections_agree_on_genes_held_out():
+    mdata = ra.datasets.breast_sections()
+    source, target = mdata.mod.values()
+    held = ["COL1A1", "FN1", "PRSS23"]
+    truth, known = (np.log1p(1e3 * side[:, held].X.toarray() / side.X.sum(axis=1).A) for side in (source, target))
+    mdata.mod["slice1"] = source[:, ~source.var_names.isin(held)].copy()
+    ra.tl.rot_align_spatial(mdata)
+    assert np.diag(np.corrcoef(truth.T, (ra.get.coupling(mdata) @ known).T), 3).mean() > 0.5

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from anndata import AnnData
+from helpers import counts, plan_of, planted_start, round_trip
+
+import rotalign as ra
+from rotalign._read._assemble import assemble
+
+PRIORS = {"label_key": "cell_type", "pairs": [(f"cell{i}", f"cell{i}") for i in range(10)], "links": [("s0", "t0")]}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"penalty": "l1", "sparsity": 0.6, "balance": 0.9},
+        {"penalty": "l12", **PRIORS},
+        {"penalty": "nuclear", "rank": 3},
+        {"penalty": "rank", "balance": 0.9, **PRIORS},
+        {"penalty": "orthogonal"},
+    ],
+    ids=lambda options: str(options.get("penalty")),
+)
+def test_every_solver_agrees_with_pot(mdata, options):
+    for solver in ("pot", "stream", "landmark", "stochastic"):
+        ra.tl.rot_align(mdata, solver=solver, key_added=solver, tol=1e-3, **planted_start(mdata), **options)
+        assert mdata.uns[solver]["params"]["solver"] == solver
+        assert np.abs(plan_of(mdata, solver) - plan_of(mdata, "pot")).sum() < 0.05, solver
+
+
+@pytest.mark.parametrize("balance", [1, 0.9])
+def test_minibatches_and_coarse_starts_reach_the_exact_objective(balance, monkeypatch):
+    mdata = ra.datasets.simulate(600)
+    options = {"balance": balance, **planted_start(mdata)}
+    ra.tl.rot_align(mdata, solver="pot", **options)
+    monkeypatch.setattr("rotalign.core._stochastic.BATCH", 200)
+    ra.tl.rot_align(mdata, solver="stochastic", key_added="minibatch", **options)
+    monkeypatch.setattr("rotalign._align._finish._COARSE", 160)
+    ra.tl.rot_align(mdata, solver="stream", key_added="coarse", **options)
+    exact, minibatch = (mdata.uns[key]["history"]["objective"][-1] for key in ("rot", "minibatch"))
+    assert minibatch == pytest.approx(exact, rel=2e-3)
+    for key in ("minibatch", "coarse"):
+        assert np.abs(plan_of(mdata, key) - plan_of(mdata)).sum() < 0.1
+
+
+def test_landmarks_give_a_plan_with_every_cells_marginal(monkeypatch):
+    monkeypatch.setattr("rotalign._align._finish.LANDMARKS", 200)
+    mdata = ra.datasets.simulate(1000)
+    for solver in ("stream", "landmark"):
+        ra.tl.rot_align(mdata, solver=solver, key_added=solver, **planted_start(mdata))
+    exact, rough = (ra.tl.evaluate(mdata, key=key)["foscttm"] for key in ("stream", "landmark"))
+    assert rough < exact + 0.02
+    plan, stored = plan_of(mdata, "landmark"), mdata.uns["landmark"]
+    assert max(np.abs(plan.sum(axis=axis) - 1e-3).sum() for axis in (0, 1)) < 1.1e-3
+    assert stored["coupling"].shape == (1000, len(stored["target_cells"]))
+    assert len(stored["target_cells"]) <= 200
+
+
+@pytest.mark.parametrize(
+    "options", [{"rank": 3}, {"strength": 0.05}, {"rank": 3, "solver": "stochastic", "balance": 0.9}], ids=str
+)
+def test_factors_agree_with_the_svd(options, monkeypatch, tmp_path):
+    mdata = counts()
+    options = {
+        "use_rep": "X",
+        "penalty": "rank",
+        "label_key": "cell_type",
+        "init": np.eye(400, 12),
+        "tol": 1e-3,
+        **options,
+    }
+    ra.tl.rot_align(mdata, key_added="svd", **options)
+    monkeypatch.setattr("rotalign._align._structure._WIDE", 0)
+    ra.tl.rot_align(mdata, **options)
+    mdata = round_trip(mdata, tmp_path)
+    assert set(mdata.uns["rot"]["M"]) == {"source", "target"}
+    factored, exact = ra.get.transform(mdata), ra.get.transform(mdata, key="svd")
+    assert np.linalg.norm(factored - exact) < 0.01 * np.linalg.norm(exact)
+    assert ra.get.feature_links(mdata, n_top=1)["weight"].abs()[0] == pytest.approx(factored.abs().max(axis=None))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "advice"),
+    [((200_000, 2), {"solver": "pot"}, "landmark"), ((20, 100_000), {"use_rep": "X"}, 'penalty="rank"')],
+)
+def test_a_request_that_cannot_fit_is_refused(shape, options, advice):
+    mdata = assemble({name: AnnData(sp.csr_matrix(shape)) for name in ("left", "right")})
+    with pytest.raises(MemoryError, match=rf"needs about [\d,]+ GB.*{advice}"):
+        ra.tl.rot_align(mdata, **options)
