@@ -29,7 +29,7 @@ def thin_half(labels, rng):
 
 
 def skewed_run(name, seed, given, balance):
-    task = make_task(name, seed, size=1500, keep_target=thin_half)
+    task = make_task(name, seed, size=1000, keep_target=thin_half)
     prior = {"20 pairs": {"pairs": task.pairs(20)}, "10% labelled": {"label_key": task.reveal_labels(0.1)}}.get(
         given, {}
     )

@@ -68,7 +68,7 @@ def own_genes():
 
 
 def tuned(name, given):
-    task = make_task(name, 0, size=1000)
+    task = make_task(name, 0, size=600)
     options = GEOMETRY | {
         "30 pairs": {"pairs": task.pairs(30)},
         "10% labelled": {"label_key": task.reveal_labels(0.1)},

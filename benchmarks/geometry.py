@@ -40,8 +40,8 @@ def fresh_seeds():
     write_table("geometry_fresh", by_set(table, "variant", {"main six": MAIN_SIX}).tail(1))
 
 
-def ours(name, size=3000):
-    task = make_task(name, 0, size=size)
+def ours(name):
+    task = make_task(name, 0)
     return {"seconds": timed(task.align, **GEOMETRY), **task.score()}
 
 
@@ -55,9 +55,9 @@ def moscot(task, **shared):
 
 def beside_moscot():
     rows, scores = {}, []
-    for name, size in [*((name, 3000) for name in MAIN_SIX + HARD_TWO), ("pbmc_multiome", 9631)]:
-        task = make_task(name, 0, size=size)
-        own, other = alone(ours, name, size), moscot(task)
+    for name in MAIN_SIX + HARD_TWO:
+        task = make_task(name, 0)
+        own, other = alone(ours, name), moscot(task)
         scores.append(other)
         rows[name, f"{len(task.truth):,}"] = {
             "moscot's score": pair(pd.DataFrame([other])),

@@ -23,6 +23,7 @@ from .peers.exchange import peak_gigabytes
 
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "docs" / "results"
+PEER_SECONDS = float(os.environ.get("ROTALIGN_PEER_SECONDS", 3600))
 PEERS = {
     "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14"],
     "maxfuse": ["maxfuse==0.0.2"],
@@ -73,7 +74,10 @@ def timed(function, *arguments, **options):
 
 
 def peer(name, job, **arrays):
-    """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use."""
+    """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use.
+
+    Returns `None` if it outlasts `PEER_SECONDS`.
+    """
     environment = Path(os.environ.get("ROTALIGN_PEERS", HERE.parent / ".venv-peers"), name)
     python = environment / "bin" / "python"
     if not (environment / "ready").exists():
@@ -82,7 +86,11 @@ def peer(name, job, **arrays):
         (environment / "ready").touch()
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "in.npz"), **arrays)
-        done = subprocess.run([python, HERE / "peers" / f"run_{name}.py", job, folder], capture_output=True, text=True)
+        command = [python, HERE / "peers" / f"run_{name}.py", job, folder]
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, timeout=PEER_SECONDS)
+        except subprocess.TimeoutExpired:
+            return None
         if done.returncode:
             raise RuntimeError(f"{name} failed:\n{done.stderr[-3000:]}")
         return {key: value[()] for key, value in np.load(Path(folder, "out.npz")).items()}

@@ -45,14 +45,12 @@ def cells():
         (3000, "auto"),
         (9631, "auto"),
         (30_000, "auto"),
-        (9631, "landmark"),
         (10**5, "auto"),
         (10**6, "auto"),
     ]
     rows = [{"cells": size, **alone(ours, size, solver)} for size, solver in runs]
     rows += [
-        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))}
-        for size in (1000, 3000, 9631)
+        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))} for size in (1000, 9631)
     ]
     table = pd.DataFrame(rows)
     shown = {

@@ -12,7 +12,7 @@ from sklearn.preprocessing import scale
 
 import rotalign as ra
 
-from .harness import alone, peer, timed, write_table
+from .harness import PEER_SECONDS, alone, peer, timed, write_table
 from .protocol import data_folder
 
 PAIRS = {"dlpfc 1–2": ("dlpfc", 0), "dlpfc 3–4": ("dlpfc", 2), "merfish": ("merfish", 0)}
@@ -83,7 +83,7 @@ def other(tool, pair):
         "target_pcs": target["pcs"],
     }
     found = peer(tool, "sections", values=task.values, **arrays)
-    return {**task.score(found["carried"]), "seconds": found["seconds"]}
+    return found and {**task.score(found["carried"]), "seconds": found["seconds"]}
 
 
 def accuracy():
@@ -91,16 +91,21 @@ def accuracy():
     for pair in PAIRS:
         found = {"rotalign": alone(ours, pair), "rotalign, stochastic": alone(ours, pair, "stochastic")}
         found |= {"moscot": other("moscot", pair), "PASTE": other("paste", pair)}
+        # A peer that was stopped had spent a few seconds on imports.
+        bound, unit = ("", found["moscot"]["seconds"]) if found["moscot"] else ("under ", PEER_SECONDS - 30)
         for method, row in found.items():
-            ratio = f"{row['seconds'] / found['moscot']['seconds']:.3f} ({row['seconds']:.1f} s)"
-            rows[pair, method] = {name: row[name] for name in list(row)[:4]} | {"time over moscot's": ratio}
-        print(pair, found, flush=True)
-    write_table("sections", pd.DataFrame(rows).T.rename_axis(["sections", "method"]))
+            time = f"stopped after {PEER_SECONDS:.0f} s"
+            if row:
+                time = f"{bound}{row['seconds'] / unit:.3f} ({row['seconds']:.1f} s)"
+            rows[pair, method] = {name: row and row[name] for name in list(found["rotalign"])[:4]} | {
+                "time over moscot's": time
+            }
+        write_table("sections", pd.DataFrame(rows).T.rename_axis(["sections", "method"]))
 
 
 def solvers():
     rows = {}
-    for size in (10_000, 20_000, 50_000):
+    for size in (10_000, 50_000):
         found = {solver: alone(ours, "merfish", solver, size) for solver in ("stream", "stochastic", "landmark")}
         for solver, row in found.items():
             ratio = f"{row['seconds'] / found['stream']['seconds']:.2f} ({row['seconds']:.0f} s)"

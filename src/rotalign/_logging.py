@@ -35,9 +35,9 @@ class _StandardError(logging.Handler):
 logger.addHandler(_StandardError())
 
 
-def progress(task: str, steps: Iterable[Any] | None = None) -> Any:
-    """Return a progress bar that appears only once the task has taken a while."""
-    return tqdm(steps, desc=task, delay=2, mininterval=0.5, leave=False, disable=_threshold() > logging.WARNING)
+def progress(task: str, steps: Iterable[Any] | None = None, *, patience: float = 2) -> Any:
+    """Return a progress bar that appears only once the task has taken `patience` seconds."""
+    return tqdm(steps, desc=task, delay=patience, mininterval=0.5, leave=False, disable=_threshold() > logging.WARNING)
 
 
 def warn(message: str) -> None:

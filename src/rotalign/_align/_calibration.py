@@ -8,12 +8,11 @@ import numpy as np
 from .._types import Array
 from ..core._cost import join
 from ..core._coupling import Coupling
+from ..core._loop import ROUGH
 from ..core._problem import Problem
 from ..core._transform import Transform
 from ._settings import Settings
 
-#: The marginal error that is good enough while M is still moving.
-ROUGH = 0.03
 _STEPS, _SETTLED = 6, 0.03
 
 
@@ -46,5 +45,5 @@ def calibrate(problem: Problem, transform: Transform, coupling: Coupling, settin
         weights = [getattr(version.penalty, "weight", 0) for version in (before, problem)]
         if step == _STEPS or np.allclose([before.gain, weights[0]], [problem.gain, weights[1]], rtol=_SETTLED, atol=0):
             break
-        coupling = problem.plan(transform, coupling.g, tol=ROUGH)
+        coupling = problem.draft().plan(transform, coupling.g, tol=ROUGH)
     return State(problem, transform, coupling.g)

@@ -8,12 +8,12 @@ import numpy as np
 from .._types import Array, Operator, Sides
 from ..core._cost import Cost
 from ..core._coupling import Coupling
-from ..core._loop import Solution, alternate
+from ..core._loop import ROUGH, Solution, alternate
 from ..core._problem import Problem
 from ..core._sinkhorn import solve
 from ..core._stochastic import descend
 from ..core._transform import Dense, Factored, Transform
-from ._calibration import ROUGH, State, calibrate, rescaled
+from ._calibration import State, calibrate, rescaled
 from ._landmarks import Groups, choose_landmarks, pooled
 from ._matching import Matching
 from ._scaling import leading_components, standardised
@@ -54,35 +54,64 @@ def finish(
     """
     solver = settings.solver_for(*map(len, problem.weights))
     problem = replace(problem, backend=SOLVERS[solver])
-    probes = np.sort(rng.permutation(len(views.source))[:_PROBES])
-    if solver == "landmark":
-        coarse, groups, landmarks = _open_on_groups(problem, opening, views, LANDMARKS, settings, rng)
-        scales, solution, trace = _run(
-            coarse, groups.source.members[probes], groups.target.mean(display), settings, rng
-        )
-        problem = _with_scales(pooled(problem, Sides(None, groups.target)), scales)
-        coupling = problem.plan(solution.transform, solution.coupling.g, tol=1e-3)
-        solution = solution._replace(coupling=coupling, converged=solution.converged and coupling.converged)
-        return Finished(problem, solution, Matching(coupling, groups.target), landmarks, probes, trace)
+    if solver != "landmark":
+        return _on_cells(problem, opening, views, display, settings, rng)
 
-    if max(map(len, views)) > 2 * _COARSE:
-        coarse, groups, _ = _open_on_groups(problem, opening, views, _COARSE, settings, rng)
-        state = _lift(problem, coarse, groups.source, settings)
-    else:
-        state = _open(problem, opening, settings, rng)
-    problem, solution, trace = _run(state, probes, display, settings, rng)
-    return Finished(
-        problem, solution, Matching(solution.coupling, Groups.singletons(problem.weights.target)), None, probes, trace
+    # M is fitted between real cells: the means of groups lack the fine spread from which it learns.
+    strata = [_stratify(problem, views, side, LANDMARKS, rng) for side in (0, 1)]
+    (drawn, source), (_, target) = (groups.sample(2 * LANDMARKS, rng) for _, groups in strata)
+    sample, (landmarks, groups) = Sides(source, target), strata[1]
+    fitted = _on_cells(
+        pooled(problem, sample),
+        _pooled_opening(opening, sample),
+        Sides(*map(Groups.mean, sample, views)),
+        target.mean(display),
+        settings,
+        rng,
     )
+    problem, transform, g = _lift(pooled(problem, Sides(None, groups)), fitted.problem, fitted.solution, source)
+    coupling = problem.plan(transform, problem.draft().plan(transform, g, tol=7e-4).g, tol=1e-3)
+    solution = fitted.solution._replace(coupling=coupling, converged=fitted.solution.converged and coupling.converged)
+    return Finished(problem, solution, Matching(coupling, groups), landmarks, drawn[fitted.probes], fitted.trace)
+
+
+def _on_cells(
+    problem: Problem,
+    opening: Cost | Transform,
+    views: Sides[Array],
+    display: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Finished:
+    """Solve between all of a problem's cells. A large one starts where a coarse one between groups ends."""
+    probes = rng.permutation(len(views.source))[:_PROBES]
+    if max(map(len, views)) <= 2 * _COARSE:
+        state = _open(problem, opening, settings, rng)
+    else:
+        groups = Sides(*(_stratify(problem, views, side, _COARSE, rng)[1] for side in (0, 1)))
+        coarse = _open(replace(pooled(problem, groups), backend=None), _pooled_opening(opening, groups), settings, rng)
+        steps = 1 if settings.solver == "stochastic" else settings.max_iter  # minibatches are to do the work
+        state = _lift(
+            problem, coarse.problem, alternate(*coarse, max_iter=steps, tol=settings.tol, hasty=True), groups.source
+        )
+    problem, solution, trace = _run(state, probes, display, settings, rng)
+    matching = Matching(solution.coupling, Groups.singletons(problem.weights.target))
+    return Finished(problem, solution, matching, None, probes, trace)
+
+
+def _pooled_opening(opening: Cost | Transform, groups: Sides[Groups]) -> Cost | Transform:
+    return Cost(*map(Groups.mean, groups, opening)) if isinstance(opening, Cost) else opening
 
 
 def _open(problem: Problem, opening: Cost | Transform, settings: Settings, rng: np.random.Generator) -> State:
     """Find the starting plan, and calibrate from it."""
     if isinstance(opening, Cost):
-        coupling = solve(opening.with_spread(1), problem.weights, settings.epsilon, backend=problem.backend, tol=ROUGH)
+        coupling = solve(
+            opening.with_spread(1), problem.weights, settings.epsilon, backend=problem.draft().backend, tol=ROUGH
+        )
     else:
         problem = rescaled(problem, opening, settings)
-        coupling = problem.plan(opening, None, tol=ROUGH)
+        coupling = problem.draft().plan(opening, None, tol=ROUGH)
     return calibrate(problem, _blank(problem.moment(coupling), settings, rng), coupling, settings)
 
 
@@ -95,40 +124,22 @@ def _blank(moment: Operator, settings: Settings, rng: np.random.Generator) -> Tr
     return Factored(u, np.ones(width), v).follow(moment).follow(moment)
 
 
-def _open_on_groups(
-    problem: Problem,
-    opening: Cost | Transform,
-    views: Sides[Array],
-    count: int,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> tuple[State, Sides[Groups], Array]:
-    """Open the problem between groups around landmarks. Also returns the groups, and the target's landmarks."""
-    chosen = []
-    for side, (view, weights) in enumerate(zip(views, problem.weights, strict=True)):
-        # In these coordinates, cells are near when both terms of the cost treat them alike.
-        parts = [view, problem.fused[side]] if problem.fused else [view]
-        places = leading_components(np.hstack([standardised(part.astype(np.float32)) for part in parts]), 30, rng)
-        chosen.append(choose_landmarks(places, weights, count, rng))
-    groups = Sides(chosen[0][1], chosen[1][1])
-    if isinstance(opening, Cost):
-        opening = Cost(groups.source.mean(opening.source), groups.target.mean(opening.target))
-    return _open(replace(pooled(problem, groups), backend=None), opening, settings, rng), groups, chosen[1][0]
+def _stratify(
+    problem: Problem, views: Sides[Array], side: int, count: int, rng: np.random.Generator
+) -> tuple[Array, Groups]:
+    """Choose one side's landmarks, in coordinates where cells are near when both terms of the cost treat them alike."""
+    parts = [views[side], problem.fused[side]] if problem.fused else [views[side]]
+    places = leading_components(np.hstack([standardised(part.astype(np.float32)) for part in parts]), 30, rng)
+    return choose_landmarks(places, problem.weights[side], count, rng)
 
 
-def _lift(problem: Problem, coarse: State, source: Groups, settings: Settings) -> State:
-    """Solve between groups, and carry the answer over to the cells by one half-step from the source's groups."""
-    steps = 1 if settings.solver == "stochastic" else settings.max_iter  # minibatches are to do the work
-    solution = alternate(*coarse, max_iter=steps, tol=settings.tol, roughest=ROUGH)
-    problem = rescaled(_with_scales(problem, coarse.problem), solution.transform, settings)
+def _lift(problem: Problem, coarse: Problem, solution: Solution, source: Groups) -> State:
+    """Carry a smaller problem's solution over to the whole, by one half-step from the source's groups."""
+    problem = replace(problem, epsilon=coarse.epsilon, penalty=coarse.penalty, gain=coarse.gain)
     halfway = pooled(problem, Sides(source, None))
     cost, weights = halfway.cost(solution.transform).T, Sides(*halfway.weights[::-1])
     lifted = solve(cost, weights, problem.epsilon, balance=problem.balance, start=solution.coupling.f, max_iter=1)
     return State(problem, solution.transform, lifted.f)
-
-
-def _with_scales(problem: Problem, calibrated: Problem) -> Problem:
-    return replace(problem, epsilon=calibrated.epsilon, penalty=calibrated.penalty, gain=calibrated.gain)
 
 
 def _run(
@@ -154,4 +165,4 @@ def _run(
 def _loop(state: State, settings: Settings, rng: np.random.Generator, watch: Callable[[Coupling], None]) -> Solution:
     if settings.solver == "stochastic":
         return descend(*state, rng, max_iter=settings.max_iter, tol=settings.tol, watch=watch)
-    return alternate(*state, max_iter=settings.max_iter, tol=settings.tol, roughest=ROUGH, watch=watch)
+    return alternate(*state, max_iter=settings.max_iter, tol=settings.tol, hasty=True, watch=watch)

@@ -6,11 +6,10 @@ import numpy as np
 
 from .._types import Array, Sides
 from ..core._cost import Cost
-from ..core._loop import alternate
+from ..core._loop import ROUGH, alternate
 from ..core._problem import Problem
 from ..core._sinkhorn import solve
 from ..core._transform import Dense, densify
-from ._calibration import ROUGH
 from ._rivals import Rivals, compare
 from ._search import search
 
@@ -42,5 +41,5 @@ def find_guide(
         plan = solve(start.with_spread(1), problem.weights, _SEARCH_EPSILON, tol=ROUGH)
         transform, rivals = densify(problem.moment(plan)), None
     problem = replace(problem, epsilon=_CELL_EPSILON * unit * (1 + weight))
-    found = alternate(problem, Dense(transform), max_iter=_CELL_STEPS, tol=0.01, marginal_tol=ROUGH, roughest=ROUGH)
+    found = alternate(problem, Dense(transform), max_iter=_CELL_STEPS, tol=0.01, marginal_tol=ROUGH, hasty=True)
     return problem.learned(found.transform).with_spread(1), rivals

@@ -37,8 +37,18 @@ class Groups:
     @cached_property
     def shares(self) -> sp.csr_matrix:
         """Groups by cells: each cell's share of its group."""
-        cells = np.arange(len(self.members))
-        return sp.csr_matrix((self.cell_weights / self.weights[self.members], (self.members, cells)))
+        cells = np.flatnonzero(self.cell_weights)
+        groups, shape = self.members[cells], (len(self.weights), len(self.members))
+        return sp.csr_matrix((self.cell_weights[cells] / self.weights[groups], (groups, cells)), shape)
+
+    def sample(self, extra: int, rng: np.random.Generator) -> tuple[Array, "Groups"]:
+        """Draw a cell of each group and up to `extra` more, weighted to stand for all. Each is then its own group."""
+        order = np.lexsort((rng.random(len(self.members)), self.members))
+        chances = np.minimum(1, self.cell_weights * (extra + 1 / self.weights[self.members]))
+        drawn = order[np.diff(np.floor(np.cumsum(np.r_[rng.random(), chances[order]]))) > 0]
+        members, weights = np.zeros_like(self.members), np.zeros(len(self.members))
+        members[drawn], weights[drawn] = np.arange(len(drawn)), (self.cell_weights / chances)[drawn]
+        return drawn, Groups(members, weights / weights.sum())
 
     def mean(self, values: Operator) -> Operator:
         """Average rows by group."""

@@ -26,7 +26,7 @@ def from_pairs(pairs: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Array
     """Express every reference cell as a mix of the paired ones, and reward equal mixes."""
     source, target = map(_ridge, sketches, graphs, pairs)
     term = Cost(source[0] @ (source[1] @ target[1].T), target[0])
-    return term.equalised().with_spread(len(pairs.source) / (len(pairs.source) + _PAIRS_FOR_HALF_WEIGHT))
+    return term.centred().equalised().with_spread(len(pairs.source) / (len(pairs.source) + _PAIRS_FOR_HALF_WEIGHT))
 
 
 def from_labels(labels: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Array]) -> Cost:
@@ -41,8 +41,8 @@ def from_labels(labels: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Arr
         features, fit = _ridge(sketch, graph, known)
         scores = sketch.extend(features @ (fit @ values))
         scores[known] = values
-        factors.append(scores - scores.mean(axis=0))
-    return Cost(*factors).with_spread(1)
+        factors.append(scores)
+    return Cost(*factors).centred().with_spread(1)
 
 
 def from_links(links: Links, sketches: Sides[Sketch], problem: Problem, rng: np.random.Generator) -> Cost | None:
@@ -61,7 +61,7 @@ def from_links(links: Links, sketches: Sides[Sketch], problem: Problem, rng: np.
         sketch.smooth(side, _LINK_NEIGHBOURS) + _LINK_OWN_SHARE * side
         for sketch, side in zip(sketches, columns, strict=True)
     )
-    return Cost(*(side[:, :_LINK_COLUMNS] for side in Cost(*smooth).equalised())).with_spread(weight)
+    return Cost(*(side[:, :_LINK_COLUMNS] for side in Cost(*smooth).centred().equalised())).with_spread(weight)
 
 
 def directions(shared: Array, centre: Array) -> Array:

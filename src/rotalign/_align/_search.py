@@ -8,7 +8,7 @@ from .._types import Array
 from ..core._problem import Problem
 from ._stack import Stack, Summary, concatenate
 
-_STARTS, _ROUNDS, _SURVIVORS = 128, 3, 16
+_STARTS, _ROUNDS, _SURVIVORS = 192, 5, 16
 _FEW_CENTRES, _MANY_CENTRES = 64, 400
 _SAME_MAP = 0.98
 

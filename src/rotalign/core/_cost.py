@@ -9,6 +9,8 @@ from .._types import Array, Sides
 
 #: float32 keeps seven digits, so exponents up to this size stay good to about 1e-4.
 _LARGEST_SINGLE_EXPONENT = 3e3
+#: True matches are not identical, so the full square would count cells at the rim as unmatched.
+_MATCH_CORRELATION = 0.8
 
 
 class Cost(NamedTuple):
@@ -35,7 +37,7 @@ class Cost(NamedTuple):
 
     def spread(self, weights: Sides[Array] | None = None) -> float:
         """Return the standard deviation over all pairs, leaving out what rows or columns have in common."""
-        source, target = (_moments(*side)[1] for side in zip(self, weights or (None, None), strict=True))
+        source, target = map(_covariance, self, weights or (None, None))
         return float(np.sqrt(max(float(np.vdot(source, target)), 0)))
 
     def scaled(self, factor: float) -> "Cost":
@@ -47,14 +49,22 @@ class Cost(NamedTuple):
         """Scale the cost to a given spread. A flat cost stays as it is."""
         return self.scaled(spread / (self.spread() or 1))
 
-    def equalised(self, weights: Sides[Array] | None = None) -> "Cost":
-        """Return the same plan's cost with centred factors of one diagonal covariance, the largest columns first."""
-        means, covariances = zip(*map(_moments, self, weights or (None, None)), strict=True)
+    def equalised(self, weights: Sides[Array] | None = None, *, within: float = 0) -> "Cost":
+        """Turn both factors to one diagonal covariance, the largest columns first.
+
+        Columns that together have a spread of at most `within` are dropped.
+        """
+        covariances = map(_covariance, self, weights or (None, None))
         roots = [vectors * np.sqrt(np.maximum(values, 0)) for values, vectors in map(np.linalg.eigh, covariances)]
         u, s, vt = np.linalg.svd(roots[0].T @ roots[1])
-        kept = s > 1e-6 * s.max(initial=0)
+        kept = np.sqrt(np.cumsum(s[::-1] ** 2))[::-1] > max(within, 1e-6 * s.max(initial=0))
         turns = roots[1] @ vt[kept].T / np.sqrt(s[kept]), roots[0] @ u[:, kept] / np.sqrt(s[kept])
-        return Cost(*(side @ turn - mean @ turn for side, mean, turn in zip(self, means, turns, strict=True)))
+        return Cost(*(side @ turn.astype(side.dtype) for side, turn in zip(self, turns, strict=True)))
+
+    def centred(self, weights: Sides[Array] | None = None) -> "Cost":
+        """Centre both factors, which leaves a balanced plan as it is."""
+        sides = zip(self, weights or (None, None), strict=True)
+        return Cost(*(side - _mean(side, shares).astype(side.dtype) for side, shares in sides))
 
     def squared_offsets(self) -> "Cost":
         """Return the two columns that complete this cost to half a squared distance, up to a constant."""
@@ -62,6 +72,14 @@ class Cost(NamedTuple):
         return Cost(
             np.c_[rows - rows.mean(), np.ones_like(rows)], np.c_[np.ones_like(columns), columns - columns.mean()]
         )
+
+    def equalised_offsets(self, weights: Sides[Array]) -> "Cost":
+        """Return the columns that nearly complete the square, between two clouds of one mean and shape."""
+        rows, columns = self.centred(weights).equalised(weights).squared_offsets()
+        source_mean, target_mean = map(_mean, self, weights)
+        rows[:, 0] = _MATCH_CORRELATION * rows[:, 0] - self.source @ target_mean
+        columns[:, 1] = _MATCH_CORRELATION * columns[:, 1] - self.target @ source_mean
+        return Cost(rows, columns)
 
     def needs_double(self, epsilon: float) -> bool:
         """Say whether ε is so small beside the cost that float32 would blur the plan."""
@@ -77,9 +95,14 @@ def join(*terms: Cost | None) -> Cost:
     return Cost(np.hstack([term.source for term in present]), np.hstack([term.target for term in present]))
 
 
-def _moments(factor: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the mean and the covariance, in blocks, so that a million cells need no float64 copy."""
-    shares, pieces = np.full(len(factor), 1 / len(factor)) if weights is None else weights, blocks(len(factor), 50_000)
-    mean = np.sum([shares[rows] @ factor[rows] for rows in pieces], axis=0)
-    centred = ((factor[rows] - mean) * np.sqrt(shares[rows, None]) for rows in pieces)
-    return mean, np.sum([block.T @ block for block in centred], axis=0)
+def _mean(factor: Array, weights: Array | None) -> Array:
+    return np.asarray(
+        factor.mean(axis=0, dtype=np.float64) if weights is None else np.einsum("i,ij->j", weights, factor)
+    )
+
+
+def _covariance(factor: Array, weights: Array | None) -> Array:
+    """Work in blocks, so that a million cells need no float64 copy."""
+    shares, mean = np.full(len(factor), 1 / len(factor)) if weights is None else weights, _mean(factor, weights)
+    centred = ((factor[rows] - mean) * np.sqrt(shares[rows, None]) for rows in blocks(len(factor), 50_000))
+    return np.asarray(sum(block.T @ block for block in centred))

@@ -11,6 +11,8 @@ from ._coupling import Coupling
 from ._problem import Problem
 from ._transform import Transform, relative_change
 
+#: The marginal error that is good enough while M is still moving.
+ROUGH = 0.03
 _INNER_ITERATIONS = 1000
 
 
@@ -32,28 +34,28 @@ def alternate(
     max_iter: int,
     tol: float,
     marginal_tol: float = 1e-3,
-    roughest: float = 1e-3,
-    finest: float = 1.0,
+    hasty: bool = False,
     watch: Callable[[Coupling], None] | None = None,
 ) -> Solution:
     """Alternate until M changes by at most `tol`.
 
-    While M still moves, plans are solved only to a quarter of its change: at worst to `roughest`, and at
-    best to `finest` times `marginal_tol`. The coupling returned is that of the M returned, solved to `marginal_tol`.
+    Plans are solved the more finely the less M moves. If `hasty`, all but the last are drafts, and may be
+    rougher than `marginal_tol`. The coupling returned is that of the M returned, solved to `marginal_tol`.
     """
-    coupling = problem.plan(transform, start, tol=roughest, max_iter=_INNER_ITERATIONS)
+    draft = problem.draft() if hasty else problem
+    finest, roughest = (marginal_tol, ROUGH) if hasty else (marginal_tol / 30, marginal_tol)
+    coupling = draft.plan(transform, start, tol=roughest, max_iter=_INNER_ITERATIONS)
     objectives, changes = [], []
-    for step in progress("Prox-ROT", range(1, max_iter + 1)):
-        previous = transform
-        transform = transform.follow(problem.moment(coupling)).shrink(problem.penalty)
+    for step in progress("Prox-ROT", iter(range(1, max_iter + 1))):  # no total: it is only a limit
+        previous, transform = transform, transform.follow(problem.moment(coupling)).shrink(problem.penalty)
         changes.append(relative_change(previous, transform))
         # M also stands still when a rough plan does, so only an accurate plan can end the loop.
         accurate = coupling.marginal_error <= max(tol, marginal_tol) or coupling.n_iter >= _INNER_ITERATIONS
         settled = changes[-1] <= tol and accurate
         last = settled or step == max_iter
-        accuracy = float(np.clip(changes[-1] / 4, marginal_tol * finest, roughest))
-        coupling = problem.plan(transform, coupling.g, tol=accuracy, max_iter=_INNER_ITERATIONS)
-        if last and coupling.marginal_error > marginal_tol:
+        accuracy = finest if last and hasty else float(np.clip(changes[-1] / 4, finest, roughest))
+        coupling = draft.plan(transform, coupling.g, tol=accuracy, max_iter=_INNER_ITERATIONS)
+        if last and (draft is not problem or coupling.marginal_error > marginal_tol):
             coupling = problem.plan(transform, coupling.g, tol=marginal_tol)
         coupling.converged = coupling.marginal_error <= marginal_tol
         objectives.append(problem.objective(transform, coupling.objective))

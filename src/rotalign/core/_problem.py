@@ -1,6 +1,6 @@
 """The Prox-ROT problem: its cost for a given M, its M for a given plan, and its objective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scipy.sparse.linalg import aslinearoperator
 
@@ -10,6 +10,9 @@ from ._coupling import Coupling
 from ._penalties import Penalty
 from ._sinkhorn import solve
 from ._transform import Transform, squared_norm
+
+_CHEAP_PAIRS = 2_000_000
+_TRUNCATION = 0.03
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Problem:
     #: Whether the factors lie in one frame as they are, so that distances between them have a meaning.
     common_frame: bool = False
     backend: str | None = None
+    #: The spread, in units of ε, that may be cut from the cost to make its factors thinner.
+    truncation: float = 0.0
 
     def learned(self, transform: Transform) -> Cost:
         """Return the cost −⟨Mx, y⟩, before the gain."""
@@ -34,10 +39,20 @@ class Problem:
     def cost(self, transform: Transform) -> Cost:
         """Return the whole cost."""
         whole = join(self.learned(transform).scaled(self.gain), self.fused)
-        if self.balance == 1:
-            return whole
-        # An inner product has no natural zero, and unbalanced transport needs one: complete the square.
-        return join(whole, (whole if self.common_frame else whole.equalised(self.weights)).squared_offsets())
+        offsets = None
+        if self.balance < 1:
+            # An inner product has no natural zero, and unbalanced transport needs one: complete the square.
+            offsets = whole.squared_offsets() if self.common_frame else whole.equalised_offsets(self.weights)
+        if self.truncation:
+            whole = whole.equalised(self.weights, within=self.truncation * self.epsilon)
+        return join(whole, offsets) if offsets else whole
+
+    def draft(self) -> "Problem":
+        """Return a cheaper twin, for plans that only have to move M or start another solve."""
+        pairs = len(self.weights.source) * len(self.weights.target)
+        if pairs <= _CHEAP_PAIRS:
+            return self
+        return replace(self, backend=None if self.backend == "pot" else self.backend, truncation=_TRUNCATION)
 
     def plan(self, transform: Transform, start: Array | None, *, tol: float, max_iter: int = 10_000) -> Coupling:
         """Solve for the plan of an M, from the target potential `start`."""

@@ -174,9 +174,7 @@ def prox_rot(
         fused=_fixed_cost(features, fused, geometry == "squared"),
         backend=backend,
     )
-    found = alternate(
-        problem, start, max_iter=max_iter, tol=tol, marginal_tol=marginal_tol, roughest=marginal_tol, finest=1 / 30
-    )
+    found = alternate(problem, start, max_iter=max_iter, tol=tol, marginal_tol=marginal_tol)
     return Fit(
         found.transform.matrix,
         found.coupling,

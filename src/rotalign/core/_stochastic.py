@@ -42,7 +42,7 @@ def descend(
     dual = _MinibatchDual(problem, Sides(first.f, first.g), rng)
     average, step = None, 1.0
     objectives, changes = [], []
-    for _ in progress("Stochastic Prox-ROT", range(max_iter)):
+    for _ in progress("Stochastic Prox-ROT", iter(range(max_iter))):
         cost = problem.cost(transform)
         dual.ascend(cost)
         objectives.append(problem.objective(transform, dual.value()))
@@ -56,7 +56,7 @@ def descend(
         changes.append(relative_change(previous, transform))
         if changes[-1] <= tol:
             break
-    coupling = problem.plan(transform, dual.potentials.target, tol=1e-3)
+    coupling = problem.plan(transform, problem.draft().plan(transform, dual.potentials.target, tol=1e-3).g, tol=1e-3)
     objectives[-1] = problem.objective(transform, coupling.objective)
     return Solution(transform, coupling, objectives, changes, changes[-1] <= tol and coupling.converged)
 

@@ -98,9 +98,9 @@ Transform: TypeAlias = Dense | Factored
 
 
 def densify(operator: Operator) -> Array:
-    """Multiply an operator out, from its narrower side."""
+    """Multiply an operator out, from its narrower side. Near a tie, from the one that has no plan to transpose."""
     rows, columns = operator.shape
-    return np.asarray(operator @ np.eye(columns) if columns <= rows else (operator.T @ np.eye(rows)).T)
+    return np.asarray(operator @ np.eye(columns) if 2 * columns < rows else (operator.T @ np.eye(rows)).T)
 
 
 def squared_norm(transform: Transform) -> float:

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from types import ModuleType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +28,7 @@ class Backend:
 
     def __init__(self, cost: Cost) -> None:
         self.cost = cost
+        self._transposed_from: Backend | None = None
 
     @classmethod
     def check(cls, rows: int, columns: int) -> None:
@@ -39,10 +39,14 @@ class Backend:
         """The module whose `margins` and `average` reduce one block of rows."""
         return _tiles
 
-    @cached_property
-    def T(self) -> Self:
-        """The same back end for the transposed cost."""
-        return type(self)(self.cost.T)
+    @property
+    def T(self) -> "Backend":
+        """The same back end for the transposed cost. Transposing twice returns this one, with what it keeps."""
+        if self._transposed_from:
+            return self._transposed_from
+        twin = type(self)(self.cost.T)
+        twin._transposed_from = self
+        return twin
 
     def map_rows(self, kernel: Callable[..., Any], by_row: Sequence[Array], shared: Sequence[Any]) -> list[Any]:
         """Call `kernel(source, target, *by_row, *shared)` on each block of rows."""
@@ -82,7 +86,7 @@ class Backend:
         """Run Sinkhorn with Anderson acceleration. A leap that lowers the dual gives way to a plain step."""
         trail, used = [point], 0
         noise = 100 * np.finfo(self.cost.source.dtype).eps * dual.epsilon
-        with progress("Sinkhorn") as bar:
+        with progress("Sinkhorn", patience=10) as bar:
             while point.error > tol and used < max_iter:
                 trial = dual.at(_extrapolate(trail, dual.weights.target))
                 if trial.value >= point.value - noise or len(trail) == 1:

@@ -136,8 +136,9 @@ def _average(strips: Array, tiles: Array, values: Array) -> tuple[Array, Array]:
         for t in range(len(tiles)):
             np.dot(kept[t], values[t], partial)
             for i in range(_ROWS):
-                for k in range(partial.shape[1]):
-                    averages[s * _ROWS + i, k] += scales[t, i] * partial[i, k]
+                total, part, scale = averages[s * _ROWS + i], partial[i], scales[t, i]
+                for k in range(len(part)):
+                    total[k] += scale * part[k]
     return log_sums, averages
 
 
