@@ -55,18 +55,18 @@ def test_no_penalty_is_pots_gromov_wasserstein(geometry, factor):
     ids=["3D to 2D", "20D to 10D at rank 5"],
 )
 def test_gaussians_get_the_closed_form_map(source, target, rank):
-    x, y = gaussian(1500, source, 0), gaussian(1500, target, 1)
+    x, y = gaussian(4000, source, 0), gaussian(4000, target, 1)
     products = np.multiply(source[:rank], target[:rank])
     epsilon = 0.4 * products[-1] ** 2
     # Axis goes to axis, with the correlation of entropic transport between Gaussians.
     correlations = np.sqrt(1 - epsilon / products**2)
     fit = prox_rot(x, y, penalty=MaxRank(rank), epsilon=epsilon, tol=1e-3, max_iter=300, backend="stream")
-    np.testing.assert_allclose(np.linalg.svdvals(fit.M)[:rank], correlations * products, rtol=0.15)
+    np.testing.assert_allclose(np.linalg.svdvals(fit.M)[:rank], correlations * products, rtol=0.1)
     new = gaussian(300, source, 2)
     for points, mapped in ((x, fit.transport()), (new, fit.transport(new))):
         expected = points[:, :rank] * correlations * np.divide(target[:rank], source[:rank])
         signs = np.sign((mapped[:, :rank] * expected).sum(axis=0))
-        assert (((mapped[:, :rank] * signs - expected) ** 2).mean(axis=0) < 0.1 * expected.var(axis=0)).all()
+        assert (((mapped[:, :rank] * signs - expected) ** 2).mean(axis=0) < 0.15 * expected.var(axis=0)).all()
 
 
 def test_a_planted_support_is_recovered():

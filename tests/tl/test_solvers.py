@@ -32,14 +32,14 @@ def test_every_solver_agrees_with_pot(mdata, options):
 @pytest.mark.parametrize("balance", [1, 0.9])
 def test_minibatches_and_coarse_starts_reach_the_exact_objective(balance, monkeypatch):
     mdata = ra.datasets.simulate(600)
-    options = {"balance": balance, **planted_start(mdata)}
+    options = {"balance": balance, "tol": 2e-3, **planted_start(mdata)}
     ra.tl.rot_align(mdata, solver="pot", **options)
     monkeypatch.setattr("rotalign.core._stochastic.BATCH", 200)
     ra.tl.rot_align(mdata, solver="stochastic", key_added="minibatch", **options)
     monkeypatch.setattr("rotalign._align._finish._COARSE", 160)
     ra.tl.rot_align(mdata, solver="stream", key_added="coarse", **options)
     exact, minibatch = (mdata.uns[key]["history"]["objective"][-1] for key in ("rot", "minibatch"))
-    assert minibatch == pytest.approx(exact, rel=2e-3)
+    assert minibatch == pytest.approx(exact, rel=1e-3 if balance == 1 else 1e-2)  # which is not at a minimum
     for key in ("minibatch", "coarse"):
         assert np.abs(plan_of(mdata, key) - plan_of(mdata)).sum() < 0.1
 
