@@ -10,7 +10,7 @@ import rotalign as ra
 def test_feature_links_ranks_the_entries_of_m(mdata):
     ra.tl.rot_align(mdata, penalty="l1", sparsity=0.9, **planted_start(mdata))
     links, transform = ra.get.feature_links(mdata), ra.get.transform(mdata)
-    assert len(links) == (transform != 0).sum(axis=None)
+    assert len(links) == np.count_nonzero(transform)
     assert links["weight"].abs().is_monotonic_decreasing
     assert all(transform.loc[row.target, row.source] == row.weight for row in links.itertuples())
     pd.testing.assert_frame_equal(ra.get.feature_links(mdata, n_top=4), links[:4])

@@ -1,10 +1,11 @@
 import logging
+from functools import partial
 
 import numpy as np
 import ot
 import pytest
 import scanpy as sc
-from helpers import PLAIN, counts, fingerprint, look_alikes, plan_of, planted_start, rebuilt
+from helpers import PLAIN, copied, counts, fingerprint, look_alikes, plan_of, planted_start, rebuilt
 from sklearn.preprocessing import normalize
 
 import rotalign as ra
@@ -80,7 +81,7 @@ def test_rna_is_the_target_wherever_it_stands():
 
 def test_the_same_seed_gives_the_same_result_and_copy_leaves_the_original(mdata, aligned):
     before = fingerprint(mdata)
-    assert fingerprint(ra.tl.rot_align(mdata, copy=True)) == fingerprint(aligned)
+    assert fingerprint(copied(ra.tl.rot_align(mdata, copy=True))) == fingerprint(aligned)
     assert fingerprint(mdata) == before
 
 
@@ -117,9 +118,10 @@ def test_a_missing_candidate_is_refused(mdata):
         ra.tl.rot_align(mdata, candidate=7, label_key="cell_type")
 
 
-def test_the_log_follows_scanpys_verbosity(mdata, caplog, monkeypatch):
+def test_the_log_follows_scanpys_verbosity(mdata, caplog, request):
+    request.addfinalizer(partial(setattr, sc.settings, "verbosity", sc.settings.verbosity))
     for verbosity, speaks in ((1, False), (2, True)):
-        monkeypatch.setattr(sc.settings, "verbosity", verbosity)
+        sc.settings.verbosity = verbosity
         ra.tl.rot_align(mdata, **PLAIN)
         lines = [record.message for record in caplog.records if record.levelno == logging.INFO]
         assert any("solver='pot'" in line for line in lines) == speaks

@@ -14,8 +14,9 @@ from ._knowledge import Links
 from ._sketch import Sketch
 from ._stack import Summary
 
-_RIDGE = 3.0
-_PAIRS_FOR_HALF_WEIGHT = 5
+#: Few known cells fit mostly the graph coordinates; with many, the finer view counts too.
+_RIDGE, _VIEW_WEIGHT = 10.0, 0.5
+_CELLS_FOR_HALF_WEIGHT = 5
 _LINK_NEIGHBOURS, _LINK_OWN_SHARE, _LINK_COLUMNS = 15, 0.3, 40
 _SHUFFLES, _CENTRES = 100, 64
 #: Links count in full from the higher z-score on. Below the lower they only break ties between rivals.
@@ -26,7 +27,7 @@ def from_pairs(pairs: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Array
     """Express every reference cell as a mix of the paired ones, and reward equal mixes."""
     source, target = map(_ridge, sketches, graphs, pairs)
     term = Cost(source[0] @ (source[1] @ target[1].T), target[0])
-    return term.centred().equalised().with_spread(len(pairs.source) / (len(pairs.source) + _PAIRS_FOR_HALF_WEIGHT))
+    return term.centred().equalised().with_spread(_trust(len(pairs.source)))
 
 
 def from_labels(labels: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Array]) -> Cost:
@@ -42,7 +43,7 @@ def from_labels(labels: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Arr
         scores = sketch.extend(features @ (fit @ values))
         scores[known] = values
         factors.append(scores)
-    return Cost(*factors).centred().with_spread(1)
+    return Cost(*factors).centred().with_spread(_trust(min(np.count_nonzero(codes >= 0) for codes in labels)))
 
 
 def from_links(links: Links, sketches: Sides[Sketch], problem: Problem, rng: np.random.Generator) -> Cost | None:
@@ -69,10 +70,16 @@ def directions(shared: Array, centre: Array) -> Array:
     return np.asarray(normalize(shared - centre), np.float32)
 
 
+def _trust(known_cells: int) -> float:
+    return known_cells / (known_cells + _CELLS_FOR_HALF_WEIGHT)
+
+
 def _ridge(sketch: Sketch, graph: Array, known: Array) -> tuple[Array, Array]:
     """Return the reference cells' features, and the matrix that fits them to values given on known cells."""
-    seen = np.c_[sketch.extend(graph, known), sketch.view[known]].astype(np.float64)
-    return np.c_[graph, sketch.reference], np.linalg.solve(seen.T @ seen + _RIDGE * np.eye(seen.shape[1]), seen.T)
+    seen = np.c_[sketch.extend(graph, known), _VIEW_WEIGHT * sketch.view[known]].astype(np.float64)
+    return np.c_[graph, _VIEW_WEIGHT * sketch.reference], np.linalg.solve(
+        seen.T @ seen + _RIDGE * np.eye(seen.shape[1]), seen.T
+    )
 
 
 def _evidence(columns: Cost, problem: Problem, rng: np.random.Generator) -> float:

@@ -48,7 +48,7 @@ def convergence(
         The result's key, or several to compare.
     {shared}
     """
-    from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullFormatter
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
     check_choice("metric", metric, _AXES)
     if (metric == "lta") != (label_key is not None):
@@ -63,7 +63,8 @@ def convergence(
     if metric == "change" and any(result.history[metric].max() > 0 for result in results):
         panel.set_yscale("log")
         panel.yaxis.set_major_formatter(FormatStrFormatter("%g"))
-        panel.yaxis.set_minor_formatter(NullFormatter() if np.ptp(np.log10(panel.get_ylim())) > 1.5 else "{x:g}")
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(panel.get_ylim())) < 3 else (1,)))
+        panel.yaxis.set_minor_formatter(NullFormatter())
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panel.set(xlabel="step", ylabel=_AXES[metric])
     return canvas.finish(show, return_fig)

@@ -59,7 +59,8 @@ def scatter(
 def heatmap(panel: Any, table: pd.DataFrame, label: str, **style: Any) -> None:
     """Draw a table with its names on both axes."""
     image = panel.imshow(table.to_numpy(), aspect="auto", interpolation="nearest", **style)
-    panel.figure.colorbar(image, ax=panel, label=label, shrink=0.8)
+    clipped = np.nanmax(np.abs(table.to_numpy())) > 1.001 * style["vmax"]
+    panel.figure.colorbar(image, ax=panel, label=label, shrink=0.8, extend="both" if clipped else "neither")
     for axis, names in ((panel.xaxis, table.columns), (panel.yaxis, table.index)):
         ticks = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
         axis.set_ticks(ticks, [short(name) for name in names[ticks]], fontsize=np.clip(280 / len(ticks), 5, 9))

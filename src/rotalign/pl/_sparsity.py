@@ -41,7 +41,8 @@ def sparsity(
     shades = mpl.colormaps["coolwarm"].with_extremes(bad="white")  # its middle is grey, so small is not blank
     for panel, result in zip(canvas.panels, results, strict=True):
         table, zeros = _strongest(result, max_features)
-        limit = np.abs(table.to_numpy()).max()
+        sizes = np.abs(table.to_numpy())
+        limit = np.quantile(sizes[sizes > 0], 0.98)  # a few large entries would wash out the rest
         heatmap(panel, table.where(table != 0), "entry of M", cmap=shades, vmin=-limit, vmax=limit)
         whole = len(result.features.target), len(result.features.source)
         part = "strongest {} × {} of {:,} × {:,} features".format(*table.shape, *whole) if table.shape != whole else ""
