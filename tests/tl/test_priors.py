@@ -53,8 +53,9 @@ def test_a_negative_weight_links_opposites(puzzle):
     assert accuracy(puzzle, links=MARKERS) < 0.5
 
 
-def test_wrong_links_do_not_spoil_geometry(mdata):
+def test_wrong_links_do_not_spoil_geometry(mdata, caplog):
     assert accuracy(mdata, links=[(f"s{i}", f"t{i}") for i in range(10)]) > 0.95
+    assert "only break ties" in caplog.text
 
 
 def test_weights_are_the_marginals(mdata):

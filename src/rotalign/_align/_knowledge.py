@@ -16,6 +16,8 @@ class Links(NamedTuple):
 
     readers: Sides[LinkReader]
     weights: Array
+    #: Whether the user listed them, and so must hear if they count for little.
+    listed: bool = False
 
     @classmethod
     def of(cls, values: Sides[Array], weights: Array) -> "Links":

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.metrics import pairwise_distances_argmin_min
 
+from .._logging import progress
 from .._types import Array, Operator, Sides
 from ..core._cost import Cost
 from ..core._problem import Problem
@@ -65,7 +66,7 @@ def choose_landmarks(points: Array, weights: Array, count: int, rng: np.random.G
         return np.arange(len(points)), Groups.singletons(weights)
     nearest, distances = np.zeros(len(points), np.intp), np.full(len(points), np.inf)
     chances = np.ones(len(points))
-    for _ in range(_ROUNDS):
+    for _ in progress("Landmarks", range(_ROUNDS)):
         drawn = rng.choice(len(points), count // _ROUNDS, replace=False, p=chances / chances.sum())
         closest, to_closest = pairwise_distances_argmin_min(points, points[drawn])
         nearer = to_closest < distances

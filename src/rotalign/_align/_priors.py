@@ -57,7 +57,11 @@ def from_links(links: Links, sketches: Sides[Sketch], problem: Problem, rng: np.
     evidence = _evidence(columns, problem, rng)
     weight = float(np.interp(evidence, _EVIDENCE, (_TIE_BREAK, 1)))
     effect = "only break ties" if weight == _TIE_BREAK else f"get {weight:.0%} of their full weight"
-    log(f"The {usable.sum():,} linked features beat shuffled ones by z = {evidence:.1f}, so they {effect}.")
+    level = logging.WARNING if links.listed and weight == _TIE_BREAK else logging.INFO
+    log(
+        f"Against shuffled links, the {usable.sum():,} linked features score z = {evidence:.1f}, so they {effect}.",
+        level=level,
+    )
     smooth = (
         sketch.smooth(side, _LINK_NEIGHBOURS) + _LINK_OWN_SHARE * side
         for sketch, side in zip(sketches, columns, strict=True)

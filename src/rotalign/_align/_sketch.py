@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.neighbors import NearestNeighbors
 
+from .._logging import progress
 from .._threads import blocks
 from .._types import Array, Operator
 from ._scaling import Projection, Scaling
@@ -16,6 +17,7 @@ from ._scaling import Projection, Scaling
 REFERENCE_CELLS = 3000
 _VIEW_COMPONENTS = 30
 _INTERPOLATED_FROM = 5
+_CELLS_PER_BLOCK = 100_000
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Sketch:
     @classmethod
     def of(cls, values: Operator, scaling: Scaling, weights: Array, rng: np.random.Generator) -> Self:
         """Draw the reference cells."""
-        pieces = blocks(len(weights), 100_000)
+        pieces = blocks(len(weights), _CELLS_PER_BLOCK)
         # Cells are put in an order that their values decide, so that the order of rows can't reach a result.
         lengths = np.concatenate([scaling.squared_lengths(values[rows]) for rows in pieces])
         order = np.lexsort((rng.random(len(weights)), lengths))
@@ -68,7 +70,8 @@ def view_of(values: Operator, scaling: Scaling, projection: Projection) -> Array
 def interpolation(points: Array, reference: Array) -> sp.csr_matrix:
     """Return inverse-distance weights on the nearest reference cells, which leave a reference cell as it is."""
     search = NearestNeighbors(n_neighbors=min(_INTERPOLATED_FROM, len(reference))).fit(reference)
-    graph = search.kneighbors_graph(points, mode="distance")
+    pieces = progress("Neighbours", blocks(len(points), _CELLS_PER_BLOCK))
+    graph = sp.vstack([search.kneighbors_graph(points[rows], mode="distance") for rows in pieces], format="csr")
     weights = 1 / (graph.data.reshape(len(points), -1) ** 2 + 1e-12)
     weights /= weights.sum(axis=1, keepdims=True)
     return sp.csr_matrix((weights.ravel().astype(np.float32), graph.indices, graph.indptr), graph.shape)

@@ -58,7 +58,9 @@ def _read_links(
         table = _links.find(sides)
     else:
         table = _links.given(links, sides)
-    return None if table.empty else _links.values(table, sides, layers, rows)
+    return (
+        None if table.empty else _links.values(table, sides, layers, rows)._replace(listed=not isinstance(links, str))
+    )
 
 
 def _read_pairs(pairs: Table | str, sides: Sides[Modality], rows: Sides[Array]) -> Sides[Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._align._scaling import dense, varying_columns
+from .._checks import unknown
 from .._logging import log, warn
 from .._types import Array, Operator
 from ._matrix import Matrix
@@ -30,6 +31,8 @@ class Representation:
 def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: Recipe | None = None) -> Representation:
     """Choose, check and read a modality's representation. `prepared` is the recipe that `pp.prepare` left."""
     _check_size(side, side.adata.n_obs)
+    if layer is not None and layer not in side.adata.layers:
+        raise unknown(layer, f"{side.place}.layers", side.adata.layers)
     if use_rep is None and layer is None:
         embeddings = _EMBEDDINGS[::-1] if side.kind == "atac" else _EMBEDDINGS
         use_rep = next((name for name in embeddings if name in side.adata.obsm), None)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
+import anndata
 from mudata import MuData
 
 from .._read._assemble import quiet_mudata
@@ -48,7 +49,8 @@ def mudata_writer(mdata: MuData) -> Callable[[Path], None]:
     """Return a function that saves `mdata`."""
 
     def write(path: Path) -> None:
-        with quiet_mudata():
+        # anndata 0.12 reads the string columns that newer releases write, but needs leave to write them.
+        with quiet_mudata(), anndata.settings.override(allow_write_nullable_strings=True):
             mdata.write_h5mu(path)
 
     return write

@@ -62,6 +62,12 @@ def read_job(mdata: MuData, options: Mapping[str, Any]) -> Job:
     check_seed(options["rng"])
     use_reps, layers = (Sides(*(side.option(name, options[name]) for side in sides)) for name in ("use_rep", "layer"))
     check_free(mdata, options["key_added"], {*use_reps, options["shared_rep"]})
+    if (
+        options["links"] is None
+        and any(layers)
+        and all(use_rep not in (None, "X") for use_rep, layer in zip(use_reps, layers, strict=True) if layer)
+    ):
+        raise ValueError("`layer` has no use here, as `use_rep` names embeddings and there are no links. Leave it out.")
     settings.solver_for(*(side.adata.n_obs for side in sides))
     if use_reps == ("X", "X"):
         settings.check_widths(sum(side.adata.n_obs for side in sides), *(side.adata.n_vars for side in sides))
