@@ -61,6 +61,12 @@ def test_strength_grows_the_zeros_and_orthogonal_is_orthogonal(mdata):
     np.testing.assert_allclose(np.linalg.svdvals(ra.get.transform(mdata)), 1)
 
 
+def test_an_orthogonal_m_converges_though_the_features_have_empty_directions():
+    mdata = counts(40, 60, 50)
+    ra.tl.rot_align(mdata, penalty="orthogonal", init="random")
+    assert mdata.uns["rot"]["converged"]
+
+
 def test_raw_counts_need_no_preparation_and_stay_as_they_are():
     mdata = counts()
     before = [fingerprint(adata.X) for adata in mdata.mod.values()]

@@ -91,9 +91,8 @@ def _on_cells(
         groups = Sides(*(_stratify(problem, views, side, _COARSE, rng)[1] for side in (0, 1)))
         coarse = _open(replace(pooled(problem, groups), backend=None), _pooled_opening(opening, groups), settings, rng)
         steps = 1 if settings.solver == "stochastic" else settings.max_iter  # minibatches are to do the work
-        state = _lift(
-            problem, coarse.problem, alternate(*coarse, max_iter=steps, tol=settings.tol, hasty=True), groups.source
-        )
+        solution = alternate(*coarse, max_iter=steps, tol=settings.tol, hasty=True)
+        state = _lift(problem, coarse.problem, solution, groups.source)
     problem, solution, trace = _run(state, probes, display, settings, rng)
     matching = Matching(solution.coupling, Groups.singletons(problem.weights.target))
     return Finished(problem, solution, matching, None, probes, trace)

@@ -36,42 +36,31 @@ def read_table(
 ) -> pd.DataFrame:
     """Return the columns `source`, `target` and, if `weighted`, `weight`."""
     known = Sides(*({_tidy(name): name for name in side} for side in names))
-    options = list(_ways_to_read(path, known))
-    best = max(options, key=lambda option: option.known, default=None)
-    if best is None:
-        raise ValueError(f"{path} has no rows of two columns. Give a source name and a target name on each line.")
-    tied = [option for option in options if option.known == best.known]
-    if (
-        len(
-            {
-                tuple(map(tuple, (row[:2] for _, row in _body(option, known))))
-                for option in tied
-                if option.swapped == best.swapped
-            }
-        )
-        > 1
-        and best.known
-    ):
-        raise ValueError(f"{path} has an ambiguous encoding or ambiguous columns. Save two columns of names as UTF-8.")
-    header = [row for _, row in best.lines[: len(best.lines) - len(_body(best, known))]]
-    titles = [title.lower() for title in header[-1][:2]] if header else []
-    if any(option.swapped for option in tied) and titles in (
-        ["target", "source"],
-        [name.lower() for name in modalities[::-1]],
-    ):
-        best = best._replace(swapped=True)
-
-    rows = [_row(path, *line, known, places, best.swapped, weighted) for line in _body(best, known)]
-    if not rows:
-        raise ValueError(
-            f"{path} names nothing in {places.source} or {places.target}. It starts with {best.lines[0][1]}."
-        )
-    log(
-        f"{path}: {len(rows):,} rows"
-        + (f", below the header {header}" if header else "")
-        + (", target first." if best.swapped else ".")
-    )
+    reading = _best_reading(path, known, modalities)
+    body = _body(reading, known)
+    if not body:
+        start = reading.lines[0][1][:2]
+        raise ValueError(f"{path} names nothing in {places.source} or {places.target}. It starts with {start}.")
+    rows = [_row(path, *line, known, places, reading.swapped, weighted) for line in body]
+    order = "target" if reading.swapped else "source"
+    log(f"{path}: {len(rows):,} rows, {order} first, after {len(reading.lines) - len(body)} of title and header.")
     return pd.DataFrame(rows, columns=["source", "target", "weight"][: 2 + weighted])
+
+
+def _best_reading(path: Path, known: Sides[dict[str, str]], modalities: Sides[str]) -> _Reading:
+    options = list(_ways_to_read(path, known))
+    if not options:
+        raise ValueError(f"{path} has no rows of two columns. Give a source name and a target name on each line.")
+    best = max(options, key=lambda option: option.known)
+    tied = [option for option in options if option.known == best.known > 0]
+    bodies = (_body(option, known) for option in tied if option.swapped == best.swapped)
+    if len({tuple(name for _, row in body for name in row[:2]) for body in bodies}) > 1:
+        raise ValueError(f"{path} has an ambiguous encoding or ambiguous columns. Save two columns of names as UTF-8.")
+    # Where both sides have the same names, only a header can say that the target comes first.
+    header = best.lines[: len(best.lines) - len(_body(best, known))]
+    titles = [title.lower() for title in header[-1][1][:2]] if header else []
+    target_first = titles in (["target", "source"], [name.lower() for name in modalities[::-1]])
+    return best._replace(swapped=True) if target_first and any(option.swapped for option in tied) else best
 
 
 def _tidy(text: str) -> str:
@@ -88,9 +77,8 @@ def _ways_to_read(path: Path, known: Sides[dict[str, str]]) -> Iterator[_Reading
             except csv.Error:
                 continue
             lines = [(number, row) for number, row in lines if any(row) and not row[0].startswith("#")]
-            for first in range(
-                min(3, max((len(row) for _, row in lines), default=0) - 1)
-            ):  # past row numbers or blanks
+            width = max((len(row) for _, row in lines), default=0)
+            for first in range(min(3, width - 1)):  # past row numbers or blanks
                 cut = [(number, [*row[first:], "", ""]) for number, row in lines]
                 for swapped in (False, True):
                     count = sum((row[swapped] in known.source) + (row[not swapped] in known.target) for _, row in cut)

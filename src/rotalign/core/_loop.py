@@ -8,6 +8,7 @@ import numpy as np
 from .._logging import progress
 from .._types import Array
 from ._coupling import Coupling
+from ._penalties import Orthogonal
 from ._problem import Problem
 from ._transform import Transform, relative_change
 
@@ -45,10 +46,13 @@ def alternate(
     draft = problem.draft() if hasty else problem
     finest, roughest = (marginal_tol, ROUGH) if hasty else (marginal_tol / 30, marginal_tol)
     coupling = draft.plan(transform, start, tol=roughest, max_iter=_INNER_ITERATIONS)
-    objectives, changes = [], []
+    objectives, changes, watched = [], [], transform
     for step in progress("Prox-ROT", iter(range(1, max_iter + 1))):  # no total: it is only a limit
-        previous, transform = transform, transform.follow(problem.moment(coupling)).shrink(problem.penalty)
-        changes.append(relative_change(previous, transform))
+        moment = transform.follow(problem.moment(coupling))
+        transform = moment.shrink(problem.penalty)
+        # An orthogonal M is arbitrary where the moment is empty, so there the moment shows when to stop.
+        previous, watched = watched, moment if isinstance(problem.penalty, Orthogonal) else transform
+        changes.append(relative_change(previous, watched))
         # M also stands still when a rough plan does, so only an accurate plan can end the loop.
         accurate = coupling.marginal_error <= max(tol, marginal_tol) or coupling.n_iter >= _INNER_ITERATIONS
         settled = changes[-1] <= tol and accurate
