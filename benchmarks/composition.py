@@ -38,7 +38,7 @@ def skewed_run(name, seed, given, balance):
 
 def skewed():
     table = over(
-        skewed_run, name=MAIN_SIX, seed=SEEDS, given=("nothing", "20 pairs", "10% labelled"), balance=(1, 0.9, 0.7)
+        skewed_run, name=MAIN_SIX, seed=SEEDS[:2], given=("nothing", "20 pairs", "10% labelled"), balance=(1, 0.9, 0.7)
     )
     write_table(
         "skewed",

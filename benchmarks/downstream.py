@@ -50,6 +50,7 @@ def ranks(seed, use_rep):
     task.align(links=None, pairs=task.pairs(20), use_rep=None if use_rep == "PCs" else "X", rng=seed)
     weights = ra.get.feature_links(task.mdata, n_top=None).pivot_table("weight", "target", "source")
     places, own = weights.rank(ascending=False), ra.pp.find_links(task.mdata)
+    own = own[own["target"].isin(places.index)]  # a gene with no counts has no entry
     return [{"rank": places.loc[row.target, row.source], "of": len(places)} for row in own.itertuples()]
 
 

@@ -1,4 +1,4 @@
-"""All 25,734 peaks and 1,677 genes of cortex_snare: memory, and low rank against no penalty."""
+"""Peaks against genes on cortex_snare: memory with all of them, and low rank against no penalty."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from .harness import alone, over, timed, write_table
 from .protocol import load, make_task
 
 OPTIONS = {"use_rep": "X", "links": None, "shared_rep": "X_shared"}
+#: The peaks and genes of the subsets: a dense M of all of them takes many minutes a fit.
+FEATURES = (4000, 600)
 PENALTIES = {"rank 10": {"penalty": "rank", "rank": 10}, "no penalty": {}}
 
 
@@ -24,17 +26,19 @@ def memory():
 
 
 def fit_subset(cells, penalty):
-    task = make_task("cortex_snare", 0, size=cells).align(**OPTIONS, **PENALTIES[penalty])
-    source, target = load("cortex_snare").values()
-    rows = np.random.default_rng(0).permutation(source.n_obs)[-2000:]  # the task takes the first of this order
-    rna = task.sides[1]
-    rna.obsm["X_rot"] = rna.obsm["X_rep"]  # so that new cells land in the space that the protocol scores
-    mapped = ra.tl.map_cells(task.mdata, source[rows].copy(), copy=True).obsm["X_rot"]
-    found = np.isfinite(mapped[:, 0])
-    return {
-        "in sample": task.score()["foscttm"],
-        "unseen": ra.metrics.foscttm(mapped[found], target.obsm["X_rep"][rows[found]]),
-    }
+    task, whole = make_task("cortex_snare", 0, size=cells), load("cortex_snare")
+    for (name, adata), count in zip(whole.items(), FEATURES, strict=True):
+        task.mdata.mod[name] = task.mdata[name][:, np.sort(np.argsort(-adata.X.getnnz(axis=0))[:count])].copy()
+    task.align(**OPTIONS, **PENALTIES[penalty])
+    (source, target), rna = whole.values(), task.sides[1]
+    rna.obsm["X_rot"] = rna.obsm["X_rep"]  # so that cells land in the space that the protocol scores
+    unseen = np.random.default_rng(0).permutation(source.n_obs)[-2000:]  # the task takes the first of this order
+    scores = {}
+    for name, rows in {"in sample": task.rows[0], "unseen": unseen}.items():
+        mapped = ra.tl.map_cells(task.mdata, source[rows].copy(), copy=True).obsm["X_rot"]
+        found = np.isfinite(mapped[:, 0])
+        scores[name] = ra.metrics.foscttm(mapped[found], target.obsm["X_rep"][rows[found]])
+    return scores
 
 
 def subsets():

@@ -5,6 +5,7 @@ import pytest
 from helpers import plan_of, round_trip
 
 import rotalign as ra
+from benchmarks.composition import thin_half
 from benchmarks.protocol import GEOMETRY, HARD_TWO, MAIN_SIX, make_task
 from benchmarks.structure import PENALTIES, plan_of_m_alone
 
@@ -21,6 +22,12 @@ def test_geometry_alone(name, foscttm, lta):
 @pytest.mark.parametrize(("name", "maxfuse"), [("pbmc_wnn", 0.115), ("bmmc_cite", 0.191)])
 def test_raw_counts_with_no_argument(name, maxfuse):
     assert make_task(name, 0).align().score()["foscttm"] < maxfuse
+
+
+def test_an_unbalanced_plan_does_not_collapse_onto_a_rare_label():
+    task = make_task("pbmc_multiome", 1, size=1000, keep_target=thin_half)
+    task.align(label_key=task.reveal_labels(0.1), balance=0.7, **GEOMETRY)
+    assert task.sides[0].obs["rot_mass"].median() > 0.1
 
 
 def test_a_sparse_m_carries_the_alignment_by_itself():

@@ -32,6 +32,7 @@ def read(tmp_path):
         '"","source","target","weight"\n"1","CD8 a","CD8A",1\n"2","Fcé","FCER1A",-0.5\n',
         '"CD8 a"   CD8A 1\nFcé FCER1A  -5e-1',
         "gene,protein\nCD8A,CD8 a\nFCER1A,Fcé,-.5",
+        "weight,source,target\n1,CD8 a,CD8A\n-0.5,Fcé,FCER1A",
         ",0,1,2\n0,CD8 a,CD8A,1\n1,Fcé,FCER1A,-0.5\n",
     ],
 )

@@ -75,7 +75,13 @@ BED = "track name=genes\nchr1\t10000\t20000\tPLUS\t0\t+\nchr1\t10000\t20000\tMIN
 
 
 @pytest.mark.parametrize(
-    "content", [GTF.encode(), gzip.compress(GTF.encode()), BED.encode(), BED.replace("\n", "\r\n").encode("utf-16")]
+    "content",
+    [
+        GTF.encode(),
+        gzip.compress(GTF.encode()),
+        BED.replace("10000", "1e+04").encode(),
+        BED.replace("\n", "\r\n").encode("utf-16"),
+    ],
 )
 def test_peaks_count_for_a_genes_body_and_promoter(content, tmp_path):
     (path := tmp_path / "genes").write_bytes(content)
@@ -93,4 +99,7 @@ def test_10x_intervals_need_no_annotation():
 def test_a_broken_annotation_is_refused_by_its_line(tmp_path):
     (path := tmp_path / "genes.bed").write_text(BED + "chr1\tten\t20\tX\n")
     with pytest.raises(ValueError, match="line 4"):
+        ra.pp.gene_activity(named(atac=PEAKS, rna=["A"]), path)
+    path.write_text("chr1\tNaN\t20\tX\n" + BED)
+    with pytest.raises(ValueError, match="line 1"):
         ra.pp.gene_activity(named(atac=PEAKS, rna=["A"]), path)

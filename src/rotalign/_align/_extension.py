@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array, Operator
 from ._priors import directions
 from ._scaling import Projection, Scaling
-from ._sketch import interpolation, view_of
+from ._sketch import interpolate, nearest_weights, view_of
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,11 @@ class Extension:
 
     def factor(self, values: Operator, scaling: Scaling, axes: Array, shared: Array | None) -> Array:
         """Return these cells' rows of the source's factor. `axes` give the learned part."""
-        weights = interpolation(view_of(values, scaling, self.view), self.reference)
-        parts = [scaling(values) @ axes, weights @ self.columns]
+        view = view_of(values, scaling, self.view)
+        parts = [
+            scaling(values) @ axes,
+            interpolate(self.columns, self.reference, view, nearest_weights(view, self.reference)),
+        ]
         if shared is not None and self.shared_centre is not None:
             parts.append(self.shared_scale * directions(shared, self.shared_centre))
         if self.offsets:  # a row's own offset does not change where it lands

@@ -47,13 +47,13 @@ class Sketch:
         return np.asarray(self.view[self.rows])
 
     @cached_property
-    def _interpolation(self) -> sp.csr_matrix:
-        return interpolation(self.view, self.reference)
+    def _nearest(self) -> sp.csr_matrix:
+        return nearest_weights(self.view, self.reference)
 
     def extend(self, columns: Array, cells: Array | None = None) -> Array:
         """Interpolate columns from the reference cells to all cells, or to some."""
-        weights = self._interpolation if cells is None else self._interpolation[cells]
-        return np.asarray(weights @ columns.astype(np.float32))
+        view, nearest = (self.view, self._nearest) if cells is None else (self.view[cells], self._nearest[cells])
+        return interpolate(columns, self.reference, view, nearest)
 
     def smooth(self, columns: Array, neighbours: int) -> Array:
         """Average columns of the reference cells over each one's neighbourhood."""
@@ -67,7 +67,18 @@ def view_of(values: Operator, scaling: Scaling, projection: Projection) -> Array
     return projection(scaling.uncentred(values)).astype(np.float32)
 
 
-def interpolation(points: Array, reference: Array) -> sp.csr_matrix:
+def interpolate(columns: Array, reference: Array, points: Array, nearest: sp.csr_matrix) -> Array:
+    """Fit a linear trend, and average what it leaves over the `nearest` reference cells.
+
+    A plain average would pull every cell towards the middle of its cluster.
+    """
+    trend = np.linalg.lstsq(reference.astype(np.float64), columns - columns.mean(axis=0), rcond=1e-4)[0].astype(
+        np.float32
+    )
+    return np.asarray(points @ trend + nearest @ (columns - reference @ trend).astype(np.float32))
+
+
+def nearest_weights(points: Array, reference: Array) -> sp.csr_matrix:
     """Return inverse-distance weights on the nearest reference cells, which leave a reference cell as it is."""
     search = NearestNeighbors(n_neighbors=min(_INTERPOLATED_FROM, len(reference))).fit(reference)
     pieces = progress("Neighbours", blocks(len(points), _CELLS_PER_BLOCK))

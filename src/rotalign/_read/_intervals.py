@@ -17,7 +17,8 @@ Annotation: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 UPSTREAM = 2000
 _PLACE = ["chrom", "start", "end"]
-_GENE_NAMES = [re.compile(rf'(?:^|;)\s*{key}[ =]"*([^";]+)') for key in ("gene_name", "Name", "gene", "gene_id")]
+_POSITION = re.compile(r"\d+(\.0)?|\d(\.\d+)?[eE]\+?\d\d?")
+_GENE_NAMES = [re.compile(rf'(?:^|;)\s*{key}[\s=]"*([^";]+)') for key in ("gene_name", "Name", "gene", "gene_id")]
 
 
 def feature_intervals(side: Modality) -> pd.DataFrame:
@@ -40,20 +41,23 @@ def read_annotation(genes: Annotation) -> pd.DataFrame:
             raise ValueError(f"`genes` lacks the columns {preview(missing)}. It needs chrom, start, end and name.")
         return _tidy(genes.assign(name=genes.get("name", genes.index)).reset_index(drop=True))
     path = Path(genes)
+    text, *other_readings = readings(path)
     rows: list[tuple[object, ...]] = []
-    for number, line in enumerate(readings(path)[0].split("\n"), 1):
-        if line.strip(' \t",;') and not line.lstrip(' "').startswith(("#", "track", "browser")):
-            row = _parse_line(line)
-            if row is None and (rows or number > 5 or re.search(r"\d\s+\d", line)):  # else a title or a header
-                raise ValueError(
-                    f"{path}, line {number}: {line[:60]!r} is neither GTF nor BED with a gene name. Mend it."
-                )
-            rows += [row] if row else []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.strip(' \t",;') or line.lstrip(' "').startswith(("#", "track", "browser")):
+            continue
+        if row := _parse_line(line):
+            rows.append(row)
+        elif rows or re.search(r"\s\d+\s", line):  # else a title or a header
+            raise ValueError(f"{path}, line {number}: {line[:60]!r} is neither GTF nor BED with a gene name. Mend it.")
+    if not rows:
+        raise ValueError(f"{path} has no tab-separated genes. Pass a GTF file, or a BED file with names in column 4.")
     table = pd.DataFrame(rows, columns=[*_PLACE, "name", "strand", "feature"])
-    if (table["feature"] == "gene").any():
-        table = table[table["feature"] == "gene"]
+    table = table[table["feature"] == "gene"] if (table["feature"] == "gene").any() else table
+    if other_readings and not all(map(str.isascii, table["name"].dropna())):
+        raise ValueError(f"{path} has gene names in an unknown encoding. Save it as UTF-8.")
     if table["name"].isna().all():
-        raise ValueError(f"{path} names no genes. Pass a GTF file, or a BED file with names in its fourth column.")
+        raise ValueError(f"{path} names no genes. Each line needs a gene_name or a gene_id.")
     spans = table.groupby(["name", "chrom", "strand"], sort=False).agg({"start": "min", "end": "max"})
     return _tidy(spans.reset_index())
 
@@ -76,11 +80,14 @@ def peaks_of_genes(peaks: pd.DataFrame, genes: pd.DataFrame, upstream: int) -> p
 
 def _parse_line(line: str) -> tuple[str, int, int, str | None, str, str] | None:
     fields = [field.strip().strip('"').strip() for field in line.strip().split("\t" if "\t" in line else None)]
-    if len(fields) >= 9 and fields[3].isdigit() and fields[4].isdigit() and not fields[1].isdigit():
+    # R writes 100000 as 1e+05.
+    numbers = [int(float(field)) if _POSITION.fullmatch(field) else -1 for field in fields[:5]]
+    if len(fields) >= 9 and min(numbers[3:5]) >= 0 > numbers[1]:
         name = next((match[1] for pattern in _GENE_NAMES if (match := pattern.search(fields[8]))), None)
-        return fields[0], int(fields[3]) - 1, int(fields[4]), name, fields[6], fields[2]  # GTF counts from 1
-    if len(fields) >= 4 and fields[1].isdigit() and fields[2].isdigit():
-        return fields[0], int(fields[1]), int(fields[2]), fields[3], fields[5] if len(fields) > 5 else ".", "gene"
+        if name or fields[2] != "gene":
+            return fields[0], numbers[3] - 1, numbers[4], name, fields[6], fields[2]  # GTF counts from 1
+    elif len(fields) >= 4 and min(numbers[1:3]) >= 0 and fields[3]:
+        return fields[0], numbers[1], numbers[2], fields[3], fields[5] if len(fields) > 5 else ".", "gene"
     return None
 
 

@@ -79,10 +79,18 @@ def _ways_to_read(path: Path, known: Sides[dict[str, str]]) -> Iterator[_Reading
             lines = [(number, row) for number, row in lines if any(row) and not row[0].startswith("#")]
             width = max((len(row) for _, row in lines), default=0)
             for first in range(min(3, width - 1)):  # past row numbers or blanks
-                cut = [(number, [*row[first:], "", ""]) for number, row in lines]
+                # A weight that stands before the names moves behind them.
+                moved = next((i for i in range(first) if any(_is_weight(row[i : i + 1]) for _, row in lines)), None)
+                rest = slice(first + 2, None) if moved is None else slice(moved, moved + 1)
+                cut = [(number, [*row[first : first + 2], *row[rest], "", "", "", ""]) for number, row in lines]
                 for swapped in (False, True):
                     count = sum((row[swapped] in known.source) + (row[not swapped] in known.target) for _, row in cut)
                     yield _Reading(cut, swapped, count)
+
+
+def _is_weight(fields: list[str]) -> bool:
+    """Tell the title or an entry of a column of weights from a row number."""
+    return any(text.lower() == "weight" or (_NUMBER.fullmatch(text) and not text.isdigit()) for text in fields)
 
 
 def _body(reading: _Reading, known: Sides[dict[str, str]]) -> list[tuple[int, list[str]]]:

@@ -9,8 +9,7 @@ from .._types import Array, Sides
 
 #: float32 keeps seven digits, so exponents up to this size stay good to about 1e-4.
 _LARGEST_SINGLE_EXPONENT = 3e3
-#: True matches are not identical, so the full square would count cells at the rim as unmatched.
-_MATCH_CORRELATION = 0.8
+_DISCOUNT, _DISCOUNT_CAP = 0.2, 1.5
 
 
 class Cost(NamedTuple):
@@ -68,18 +67,19 @@ class Cost(NamedTuple):
 
     def squared_offsets(self) -> "Cost":
         """Return the two columns that complete this cost to half a squared distance, up to a constant."""
-        rows, columns = (-0.5 * np.einsum("ij,ij->i", factor, factor) for factor in self)
-        return Cost(
-            np.c_[rows - rows.mean(), np.ones_like(rows)], np.c_[np.ones_like(columns), columns - columns.mean()]
-        )
+        return _offsets(*(np.einsum("ij,ij->i", factor, factor) / 2 for factor in self))
 
     def equalised_offsets(self, weights: Sides[Array]) -> "Cost":
         """Return the columns that nearly complete the square, between two clouds of one mean and shape."""
-        rows, columns = self.centred(weights).equalised(weights).squared_offsets()
+        halves = (np.einsum("ij,ij->i", side, side) / 2 for side in self.centred(weights).equalised(weights))
+        # True matches are not identical, so the full square would count cells at the rim as unmatched.
+        # The discount has a cap, or a small outlying cluster would draw all the mass.
+        rows, columns = (
+            half - _DISCOUNT * np.minimum(half, _DISCOUNT_CAP * (half @ shares))
+            for half, shares in zip(halves, weights, strict=True)
+        )
         source_mean, target_mean = map(_mean, self, weights)
-        rows[:, 0] = _MATCH_CORRELATION * rows[:, 0] - self.source @ target_mean
-        columns[:, 1] = _MATCH_CORRELATION * columns[:, 1] - self.target @ source_mean
-        return Cost(rows, columns)
+        return _offsets(rows + self.source @ target_mean, columns + self.target @ source_mean)
 
     def needs_double(self, epsilon: float) -> bool:
         """Say whether ε is so small beside the cost that float32 would blur the plan."""
@@ -93,6 +93,11 @@ def join(*terms: Cost | None) -> Cost:
     """Add costs."""
     present = [term for term in terms if term is not None]
     return Cost(np.hstack([term.source for term in present]), np.hstack([term.target for term in present]))
+
+
+def _offsets(rows: Array, columns: Array) -> Cost:
+    """Return the cost `rows[i] + columns[j]`, less its mean."""
+    return Cost(np.c_[rows.mean() - rows, np.ones_like(rows)], np.c_[np.ones_like(columns), columns.mean() - columns])
 
 
 def _mean(factor: Array, weights: Array | None) -> Array:
