@@ -21,7 +21,7 @@ docs: $(VENV)/.docs
 
 # Runs the notebooks. ARGS=--inplace also saves their outputs.
 tutorials: $(VENV)/.docs
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(ARGS) tutorials/*.ipynb
+	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(ARGS) tutorials/*.ipynb
 
 # Installs a wheel in an environment of its own, and runs the demo outside the checkout.
 package: $(VENV)/.package

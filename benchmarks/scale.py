@@ -49,6 +49,7 @@ def cells():
         (10**6, "auto"),
     ]
     rows = [{"cells": size, **alone(ours, size, solver)} for size, solver in runs]
+    print(pd.DataFrame(rows), flush=True)  # moscot takes minutes
     rows += [
         {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))} for size in (1000, 9631)
     ]

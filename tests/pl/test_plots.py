@@ -90,6 +90,17 @@ def test_each_rival_gets_a_panel():
     assert red == pytest.approx(list(table["moved"][1:]))
 
 
+def test_a_plot_undoes_its_own_settings_but_not_a_back_ends(aligned, monkeypatch):
+    def first_figure(*args, make=plt.figure, **kwargs):
+        plt.rcParams["savefig.dpi"] = 77
+        return make(*args, **kwargs)
+
+    monkeypatch.setattr(plt, "figure", first_figure)
+    with plt.rc_context():
+        ra.pl.sparsity(aligned, show=False)
+        assert (plt.rcParams["savefig.dpi"], plt.rcParams["text.parse_math"]) == (77, True)
+
+
 def test_a_failed_plot_leaves_no_figure(aligned):
     with pytest.raises(KeyError, match="Did you mean 'cell_type'"):
         ra.pl.coupling(aligned, "celltype")

@@ -54,8 +54,10 @@ def alternate(
         previous, watched = watched, moment if isinstance(problem.penalty, Orthogonal) else transform
         changes.append(relative_change(previous, watched))
         # M also stands still when a rough plan does, so only an accurate plan can end the loop.
-        accurate = coupling.marginal_error <= max(tol, marginal_tol) or coupling.n_iter >= _INNER_ITERATIONS
-        settled = changes[-1] <= tol and accurate
+        exhausted = coupling.n_iter >= _INNER_ITERATIONS
+        if exhausted and tol:  # at a tiny ε plans get no more accurate, and M trembles by about their error
+            tol = max(tol, marginal_tol)
+        settled = changes[-1] <= tol and (exhausted or coupling.marginal_error <= max(tol, marginal_tol))
         last = settled or step == max_iter
         accuracy = finest if last and hasty else float(np.clip(changes[-1] / 4, finest, roughest))
         coupling = draft.plan(transform, coupling.g, tol=accuracy, max_iter=_INNER_ITERATIONS)

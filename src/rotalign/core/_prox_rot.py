@@ -132,7 +132,8 @@ def prox_rot(
     backend
         See :func:`sinkhorn`.
     max_iter, tol
-        The most steps, and the relative change of M at which they stop.
+        The most steps, and the relative change of M at which they stop. Where ε is so small that
+        Sinkhorn stalls, a change within ``marginal_tol`` also stops them, unless ``tol`` is 0.
     marginal_tol
         The L1 error allowed in the plan's marginals.
     rng

@@ -28,6 +28,7 @@ return_fig
 Returns
 -------
 The figure if ``return_fig``; else the axes, unless they were shown."""
+_PLAIN: dict[Any, bool] = {"text.parse_math": False, "text.usetex": False, "axes.grid": False}
 _LONGEST_LABEL = 28
 
 
@@ -38,14 +39,17 @@ def plot(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Drawn:
         import matplotlib.pyplot as plt
 
-        before = set(plt.get_fignums())
+        # Not `rc_context`: it would also undo what a notebook's back end sets up at the first figure.
+        before, settings = set(plt.get_fignums()), {name: plt.rcParams[name] for name in _PLAIN}
+        plt.rcParams.update(_PLAIN)
         try:
-            with plt.rc_context({"text.parse_math": False, "text.usetex": False, "axes.grid": False}):
-                return draw(*args, **kwargs)
+            return draw(*args, **kwargs)
         except BaseException:
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
             raise
+        finally:
+            plt.rcParams.update(settings)
 
     shared = textwrap.indent(_SHARED_DOC, "    " if "\n    {shared}" in (draw.__doc__ or "") else "").lstrip()
     wrapper.__doc__ = (draw.__doc__ or "").replace("{shared}", shared)
