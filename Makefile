@@ -17,7 +17,7 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.docs
-	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build/html
 
 # Runs the notebooks. ARGS=--inplace also saves their outputs.
 tutorials: $(VENV)/.docs

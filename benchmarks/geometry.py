@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.preprocessing import normalize
 
-from .harness import alone, by_set, over, pair, peer, timed, write_figure, write_table
+from .harness import STOPPED_SECONDS, alone, by_set, over, pair, peer, timed, write_figure, write_table
 from .protocol import GEOMETRY, GROUPS, HARD_TWO, MAIN_SIX, SEEDS, make_task
 
 VARIANTS = {
@@ -50,12 +50,14 @@ def moscot(task, **shared):
     source, target = (side.obsm["X_rep"] for side in task.sides)
     rows = (lambda values: values) if task.target == "met" else normalize
     found = peer("moscot", "translate", source=rows(source), target=rows(target), values=target, **shared)
+    if found is None:
+        return {"seconds": STOPPED_SECONDS, "stopped": True, "foscttm": None, "lta": None}
     return {"seconds": found["seconds"], "gigabytes": found["gigabytes"], **task.score(found["carried"])}
 
 
 def beside_moscot():
     rows, scores = {}, []
-    for name in MAIN_SIX + HARD_TWO:
+    for name in MAIN_SIX:
         task = make_task(name, 0)
         own, other = alone(ours, name), moscot(task)
         scores.append(other)
@@ -66,7 +68,7 @@ def beside_moscot():
             f"({own['seconds']:.1f} s / {other['seconds']:.0f} s)",
             "our GB / moscot's": f"{own['gigabytes']:.2f} / {other['gigabytes']:.2f}",
         }
-    rows["**main six**", ""] = {"moscot's score": pair(pd.DataFrame(scores[:6]))}
+    rows["**main six**", ""] = {"moscot's score": pair(pd.DataFrame(scores))}
     write_table("moscot", pd.DataFrame(rows).T.rename_axis(["set", "cells"]))
 
 

@@ -24,6 +24,8 @@ from .peers.exchange import peak_gigabytes
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "docs" / "results"
 PEER_SECONDS = float(os.environ.get("ROTALIGN_PEER_SECONDS", 3600))
+#: The least that a stopped peer had worked, after its imports.
+STOPPED_SECONDS = PEER_SECONDS - 15
 PEERS = {
     "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14"],
     "maxfuse": ["maxfuse==0.0.2"],

@@ -44,7 +44,6 @@ def cells():
         (1000, "auto"),
         (3000, "auto"),
         (9631, "auto"),
-        (30_000, "auto"),
         (10**5, "auto"),
         (10**6, "auto"),
     ]
@@ -54,11 +53,13 @@ def cells():
         {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))} for size in (1000, 9631)
     ]
     table = pd.DataFrame(rows)
+    if "stopped" in table:
+        table.loc[table["stopped"].notna(), "method"] = "moscot, stopped unfinished"
     shown = {
         "cells a side": table["cells"].map("{:,}".format),
         "seconds": table["seconds"].map("{:.1f}".format),
         "over moscot's at 9,631": (table["seconds"] / table["seconds"].iloc[-1]).map("{:.2f}".format),
-        "peak GB": table["gigabytes"].map("{:.2f}".format),
+        "peak GB": table["gigabytes"].map("{:.2f}".format, na_action="ignore"),
         "FOSCTTM": table["foscttm"],
     }
     write_table("scale", pd.DataFrame(shown).set_axis(table["method"]))

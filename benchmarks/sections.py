@@ -12,7 +12,7 @@ from sklearn.preprocessing import scale
 
 import rotalign as ra
 
-from .harness import PEER_SECONDS, alone, peer, timed, write_table
+from .harness import PEER_SECONDS, STOPPED_SECONDS, alone, peer, timed, write_table
 from .protocol import data_folder
 
 PAIRS = {"dlpfc 1–2": ("dlpfc", 0), "dlpfc 3–4": ("dlpfc", 2), "merfish": ("merfish", 0)}
@@ -91,8 +91,7 @@ def accuracy():
     for pair in PAIRS:
         found = {"rotalign": alone(ours, pair), "rotalign, stochastic": alone(ours, pair, "stochastic")}
         found |= {"moscot": other("moscot", pair), "PASTE": other("paste", pair)}
-        # A peer that was stopped had spent a few seconds on imports.
-        bound, unit = ("", found["moscot"]["seconds"]) if found["moscot"] else ("under ", PEER_SECONDS - 30)
+        bound, unit = ("", found["moscot"]["seconds"]) if found["moscot"] else ("under ", STOPPED_SECONDS)
         for method, row in found.items():
             time = f"stopped after {PEER_SECONDS:.0f} s"
             if row:

@@ -43,7 +43,7 @@ def from_labels(labels: Sides[Array], sketches: Sides[Sketch], graphs: Sides[Arr
         scores = sketch.extend(features @ (fit @ values))
         scores[known] = values
         factors.append(scores)
-    return Cost(*factors).centred().with_spread(_trust(min(np.count_nonzero(codes >= 0) for codes in labels)))
+    return Cost(*factors).centred().with_spread(_trust(min(int((codes >= 0).sum()) for codes in labels)))
 
 
 def from_links(links: Links, sketches: Sides[Sketch], problem: Problem, rng: np.random.Generator) -> Cost | None:
