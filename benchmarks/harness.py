@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -93,6 +94,8 @@ def peer(name, job, **arrays):
             done = subprocess.run(command, capture_output=True, text=True, timeout=PEER_SECONDS)
         except subprocess.TimeoutExpired:
             return None
+        if done.returncode == -signal.SIGKILL:
+            raise MemoryError(f"{name} was killed, probably for memory. Set ROTALIGN_PEER_SECONDS to stop it first.")
         if done.returncode:
             raise RuntimeError(f"{name} failed:\n{done.stderr[-3000:]}")
         return {key: value[()] for key, value in np.load(Path(folder, "out.npz")).items()}

@@ -50,7 +50,7 @@ def cells():
     rows = [{"cells": size, **alone(ours, size, solver)} for size, solver in runs]
     print(pd.DataFrame(rows), flush=True)  # moscot takes minutes
     rows += [
-        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))} for size in (1000, 9631)
+        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))} for size in (3000, 9631)
     ]
     table = pd.DataFrame(rows)
     if "stopped" in table:

@@ -15,6 +15,7 @@ import rotalign as ra
 from .harness import PEER_SECONDS, STOPPED_SECONDS, alone, peer, timed, write_table
 from .protocol import data_folder
 
+SIZES = (50_000,)
 PAIRS = {"dlpfc 1–2": ("dlpfc", 0), "dlpfc 3–4": ("dlpfc", 2), "merfish": ("merfish", 0)}
 
 
@@ -104,7 +105,7 @@ def accuracy():
 
 def solvers():
     rows = {}
-    for size in (10_000, 50_000):
+    for size in SIZES:
         found = {solver: alone(ours, "merfish", solver, size) for solver in ("stream", "stochastic", "landmark")}
         for solver, row in found.items():
             ratio = f"{row['seconds'] / found['stream']['seconds']:.2f} ({row['seconds']:.0f} s)"
