@@ -19,8 +19,8 @@ def cells(prefix, **obsm):
 
 def carried(problem, values):
     (solution,) = problem.solutions.values()
-    pulled = np.asarray(solution.pull(np.c_[values, np.ones(len(values))]))
-    return {"carried": pulled[:, :-1] / pulled[:, -1:]}
+    plan = np.asarray(solution.transport_matrix)  # `pull` would hold one such matrix for each column
+    return {"carried": plan @ values / plan.sum(axis=1, keepdims=True)}
 
 
 def translate(source, target, values, **shared):
