@@ -2,9 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,7 +15,6 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK")
-_one_pool_at_a_time = threading.Lock()  # BLAS limits are global: overlapping pools would restore them wrongly
 _cores = cache(joblib.cpu_count)
 
 
@@ -25,9 +23,43 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _blas_threads() -> list[int]:
+    return [library["num_threads"] for library in _blas().info()]
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The limit is global, so the first to enter sets it and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit: Any = None
+        self._before: list[int] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._before, self._limit = _blas_threads(), _blas().limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+
+    def allowed(self) -> list[int]:
+        """Return the limits as the user left them."""
+        with self._lock:
+            return self._before if self._holders else _blas_threads()
+
+
+serial_blas = _SerialBlas()
+
+
 def thread_count() -> int:
     """Return the tightest of the limits set by the machine, the environment and threadpoolctl."""
-    limits = [_cores(), *(library["num_threads"] for library in _blas().info())]
+    limits = [_cores(), *serial_blas.allowed()]
     limits += [int(value) for name in _LIMITS if (value := os.environ.get(name, "")).isdigit()]
     return max(1, int(min(limits)))
 
@@ -38,19 +70,13 @@ def blocks(size: int, block: int) -> list[slice]:
     return [slice(start, min(start + block, size)) for start in range(0, size, block)]
 
 
-@contextmanager
-def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
-    with _one_pool_at_a_time, _blas().limit(limits=1):
-        pool = ThreadPoolExecutor(threads)
-        try:
-            yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running blocks only
-
-
 def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     """Apply a function that releases the GIL to each item, in order."""
     if len(items) < 2:
         return [function(item) for item in items]
-    with _pool(thread_count()) as pool:
-        return list(pool.map(function, items))
+    with serial_blas:
+        pool = ThreadPoolExecutor(thread_count())
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running blocks only

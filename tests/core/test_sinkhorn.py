@@ -1,13 +1,14 @@
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import ot
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from rotalign._threads import thread_count
+from rotalign._threads import in_threads, serial_blas, thread_count
 from rotalign.core import sinkhorn
 
 BACKENDS = ["pot", "stream"]
@@ -122,3 +123,42 @@ def test_thread_limits_are_respected(name, monkeypatch):
         monkeypatch.setenv(name, "1")
         with threadpool_limits(1 if name == "threadpoolctl" else 2):
             assert thread_count() == 1
+
+
+@pytest.mark.parametrize("per_row", [1, 7, 40, 1000])
+@pytest.mark.parametrize("copies", [1, 5])
+@pytest.mark.parametrize("epsilon", [0.02, 5.0])
+def test_the_largest_entries_are_those_of_the_sorted_plan(per_row, copies, epsilon):
+    rng = np.random.default_rng(0)
+    target = np.tile(rng.normal(size=(305 // copies, 3)), (copies, 1))  # copies tie at every cut
+    coupling = sinkhorn(rng.normal(size=(70, 3)), target, epsilon=epsilon, a=rng.random(70) + 0.1)
+    plan, found = coupling.toarray(), coupling._largest(0.99, per_row)
+    ordered = -np.sort(-plan, axis=1)
+    needed = (np.cumsum(ordered, axis=1) < 0.99 * plan.sum(axis=1, keepdims=True)).sum(axis=1) + 1
+    wanted = np.where(np.arange(305) < np.minimum(needed, per_row)[:, None], ordered, 0)
+    np.testing.assert_allclose(-np.sort(-found.toarray(), axis=1), wanted, rtol=1e-5)
+    np.testing.assert_allclose(found.data, plan[found.nonzero()], rtol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["pot", "stream"])
+def test_marginals_are_the_sums_of_the_plan(backend):
+    source, target = np.random.default_rng(0).normal(size=(2, 90, 4))
+    coupling = sinkhorn(source[:50], target, epsilon=0.3, balance=0.7, backend=backend)
+    for found, axis in zip(coupling.marginals, (1, 0), strict=True):
+        np.testing.assert_allclose(found, coupling.toarray().sum(axis=axis), rtol=1e-4)
+
+
+def test_holding_blas_keeps_our_threads_and_is_undone_by_an_error(monkeypatch):
+    monkeypatch.setattr("rotalign._threads._cores", lambda: 2)
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        monkeypatch.delenv(name, raising=False)
+
+    def limits():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        with suppress(ZeroDivisionError), serial_blas:
+            assert in_threads(lambda _: limits(), [0, 1]) == [{1}, {1}]
+            assert (limits(), thread_count()) == ({1}, 2)
+            in_threads(lambda number: 1 / number, [0, 1])
+        assert limits() == {2}

@@ -20,6 +20,24 @@ _POLISH_BALANCE = 0.3
 _SAME_UNITS = 1.15
 
 
+class Moments(NamedTuple):
+    """Both sections' means and covariances under a plan, and their cross-covariance."""
+
+    centres: Sides[Array]
+    covariances: Sides[Array]
+    cross: Array
+
+    @classmethod
+    def of(cls, plan: Operator, points: Sides[Array]) -> Self:
+        """Take them in two passes over the plan."""
+        x, y = points
+        carried = plan @ np.c_[y - y.mean(axis=0), np.ones(len(y))]
+        weighted = list(zip(points, (carried[:, -1], plan.T @ np.ones(len(x))), strict=True))
+        centres = Sides(*(np.average(side, axis=0, weights=mass) for side, mass in weighted))
+        covariances = Sides(*(np.cov(side.T, aweights=mass, bias=True) for side, mass in weighted))
+        return cls(centres, covariances, carried[:, :-1].T @ (x - centres.source))
+
+
 class Pose(NamedTuple):
     """The map `points @ linear.T + shift`."""
 
@@ -27,17 +45,12 @@ class Pose(NamedTuple):
     shift: Array
 
     @classmethod
-    def fit(cls, plan: Operator, points: Sides[Array], *, affine: bool = False, scale: float | None = None) -> Self:
-        """Fit the plan by least squares, keeping the target's size, or with `affine` its whole covariance.
+    def fit(cls, moments: Moments, *, affine: bool = False, scale: float | None = None) -> Self:
+        """Fit a plan by least squares, keeping the target's size, or with `affine` its whole covariance.
 
         A free fit would shrink the section by the plan's blur.
         """
-        x, y = points
-        carried = plan @ np.c_[y - y.mean(axis=0), np.ones(len(y))]
-        masses = carried[:, -1], plan.T @ np.ones(len(x))
-        centres = [np.average(side, axis=0, weights=mass) for side, mass in zip(points, masses, strict=True)]
-        source, target = (np.cov(side.T, aweights=mass, bias=True) for side, mass in zip(points, masses, strict=True))
-        moment = carried[:, :-1].T @ (x - centres[0])
+        centres, (source, target), moment = moments
         if affine:
             whiten, colour = _power(source, -0.5), _power(target, 0.5)
             linear = colour @ polar(colour @ moment @ whiten)[0] @ whiten
@@ -127,7 +140,7 @@ class _Sample:
         for spread in sharpness:
             space = Cost(pose(x) - centre, y).scaled(spread / Cost(y, y).spread())
             plan = self.plan(join(space, self.expression), balance, g, iterations)
-            pose, g = Pose.fit(plan, self.points, **form), plan.g
+            pose, g = Pose.fit(Moments.of(plan, self.points), **form), plan.g
         # The offsets leave out each side's mean, which differs between poses.
         return plan.objective + float((space.source**2).sum(axis=1).mean()) / 2, pose
 

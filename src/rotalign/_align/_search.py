@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.preprocessing import normalize
 
 from .._logging import progress
-from .._types import Array
+from .._types import Array, Sides
 from ..core._problem import Problem
 from ._stack import Stack, Summary, concatenate
 
@@ -16,7 +16,8 @@ _SAME_MAP = 0.98
 def search(problem: Problem, rng: np.random.Generator) -> tuple[Summary, Stack]:
     """Return the best distinct maps in order, and the summary on which they were last refined."""
     small = Summary.of(problem, _FEW_CENTRES, rng)
-    starts = [_random_start(problem, index, rng) for index in range(_STARTS)]
+    deviations = Sides(*(side.std(axis=0) for side in problem.features))
+    starts = [_random_start(deviations, index, rng) for index in range(_STARTS)]
     if problem.fused:
         starts[0] *= 0  # from M = 0, the first plan is that of the priors alone
     best = _best_distinct(small.settle(np.array(starts)))
@@ -28,9 +29,9 @@ def search(problem: Problem, rng: np.random.Generator) -> tuple[Summary, Stack]:
     return large, _best_distinct(large.settle(best.maps))
 
 
-def _random_start(problem: Problem, index: int, rng: np.random.Generator) -> Array:
+def _random_start(deviations: Sides[Array], index: int, rng: np.random.Generator) -> Array:
     """Match a few leading axes, by a rotation or by signs."""
-    source, target = (side.std(axis=0) for side in problem.features)
+    source, target = deviations
     count = min(int(rng.integers(3, 9)), len(source), len(target))
     axes = np.linalg.qr(rng.normal(size=(count, count))).Q if index % 2 else np.eye(count)
     turn = np.zeros((len(target), len(source)))

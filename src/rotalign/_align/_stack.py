@@ -72,7 +72,7 @@ class Summary:
             kernel += g
             top = kernel.max(axis=2, keepdims=True)
             kernel -= top
-            np.exp(np.maximum(kernel, -25, out=kernel), out=kernel)
+            np.exp(kernel.clip(-25, 0, out=kernel), out=kernel)
             v = np.broadcast_to(b, (len(maps), *b.shape))
             for _ in range(_LAST_SWEEPS if step == _STEPS else _SWEEPS):
                 v = b / (kernel.mT @ (a / (kernel @ v)))

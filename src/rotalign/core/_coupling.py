@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._checks import check_memory
 from .._types import Array, Sides
 from ._backends import Backend, choose_backend
-from ._backends._tiles import largest_entries
+from ._backends._largest import largest_entries
 from ._cost import Cost
 
 
@@ -64,7 +64,9 @@ class Coupling(LinearOperator):
     @cached_property
     def marginals(self) -> Sides[Array]:
         """The sums of the rows and of the columns."""
-        return Sides(self @ np.ones(self.shape[1]), self.T @ np.ones(self.shape[0]))
+        log_sums, shares = self._backend.margins(self.epsilon, self._column_offsets, self._row_offsets, 1)
+        rows = np.exp(self._row_offsets + log_sums)
+        return Sides(rows, shares * rows.sum())
 
     @cached_property
     def _backend(self) -> Backend:
@@ -89,7 +91,7 @@ class Coupling(LinearOperator):
 
     def _largest(self, share: float, per_row: int) -> sp.csr_matrix:
         """Return each row's largest entries, up to a share of its mass and a number."""
-        row_logs = (self._row_offsets, np.log(np.maximum(self @ np.ones(self.shape[1]), 1e-300)))
+        row_logs = (self._row_offsets, np.log(np.maximum(self.marginals.source, 1e-300)))
         shared = (self.epsilon, self._column_offsets, share, per_row)
         return sp.vstack(self._backend.map_rows(largest_entries, row_logs, shared), format="csr")
 

@@ -145,6 +145,6 @@ def _picker(rows: Array, size: int) -> Operator:
 
 def _softmax(logits: Array, weights: Array) -> tuple[Array, Array]:
     top = logits.max(axis=1, keepdims=True)
-    block = np.exp(np.maximum(logits - top, FLOOR)) * weights.astype(logits.dtype)
+    block = np.exp((logits - top).clip(FLOOR, 0)) * weights.astype(logits.dtype)
     sums = block.sum(axis=1, keepdims=True)
     return (top + np.log(sums))[:, 0], block / sums

@@ -104,7 +104,8 @@ def align_sections(
         for index, partner in zip(outwards, partners, strict=True)
     ]
     for index, partner, job in zip(progress("Sections", outwards), partners, jobs, strict=True):
-        matrices[index] = matrices[partner] @ place(job, mapping, random).matrix
+        with job.threads():
+            matrices[index] = matrices[partner] @ place(job, mapping, random).matrix
 
     moved = np.empty((adata.n_obs, points[0].shape[1]))
     for own, section, matrix in zip(rows.values(), points, matrices, strict=True):

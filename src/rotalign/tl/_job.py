@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -22,9 +23,11 @@ from .._read._modality import choose_modalities
 from .._read._representation import Representation, represent
 from .._store._prepared import read_prepared
 from .._store._slots import check_free
+from .._threads import serial_blas
 from .._types import Array, Operator, Sides
 
 _MANY_CELLS = 0.1
+_WIDEST_FOR_SERIAL_BLAS = 300
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,13 @@ class Job:
     def values(self) -> Sides[Operator]:
         """Both representations."""
         return Sides(*(side.values for side in self.data))
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Leave the cores to our own threads, unless M is wide enough to need those of BLAS.
+
+        They spin for a while after each small product, which costs a narrow fit a quarter of its time.
+        """
+        return serial_blas if max(side.shape[1] for side in self.values) <= _WIDEST_FOR_SERIAL_BLAS else nullcontext()
 
 
 def read_settings(options: Mapping[str, Any]) -> Settings:

@@ -131,9 +131,10 @@ def rot_align(
     options = dict(locals())
     job, random = read_job(mdata, options), np.random.default_rng(rng)
     announce(job)
-    groundwork = lay_groundwork(job.values, job.weights, job.knowledge, job.settings, random)
-    alignment = conclude(groundwork, job.values.target, job.settings, random)
-    report(alignment, job.settings)
-    entries = entries_of(alignment, job.data, job.knowledge, describe(job, options))
+    with job.threads():
+        groundwork = lay_groundwork(job.values, job.weights, job.knowledge, job.settings, random)
+        alignment = conclude(groundwork, job.values.target, job.settings, random)
+        report(alignment, job.settings)
+        entries = entries_of(alignment, job.data, job.knowledge, describe(job, options))
     written = write(mdata, key_added, entries, copy=copy)
     return written if copy else None

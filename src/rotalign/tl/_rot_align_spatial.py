@@ -94,8 +94,9 @@ def rot_align_spatial(
     sections = choose_modalities(mdata, source, target)
     check_free(mdata, key_added, {spatial_key, shared_rep})
     job = read_section_job(sections, options)
-    placed = place(job, mapping, np.random.default_rng(rng))
-    entries = entries_of(placed.alignment, job.data, job.knowledge, describe(job, options))
+    with job.threads():
+        placed = place(job, mapping, np.random.default_rng(rng))
+        entries = entries_of(placed.alignment, job.data, job.knowledge, describe(job, options))
     written = write(
         mdata, key_added, with_frame(entries, [placed.coordinates, job.values.target.copy()], placed.matrix), copy=copy
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._align._alignment import Alignment, conclude
 from .._align._knowledge import Knowledge
-from .._align._pose import Pose, rigid_scale
+from .._align._pose import Moments, Pose, rigid_scale
 from .._align._sections import lay_sections
 from .._checks import check_choice
 from .._read._columns import weights
@@ -70,7 +70,7 @@ def place(job: Job, mapping: str, rng: np.random.Generator) -> Placed:
     alignment = conclude(groundwork, job.values.target, settings, rng)
     report(alignment, settings)
     if settings.balance == 1:  # else the pose already comes from a stricter plan than this one
-        scale = rigid_scale(Pose.fit(plan := alignment.finished.matching.operator, job.values).scale)
-        pose = Pose.fit(plan, job.values, affine=affine, scale=scale)
+        moments = Moments.of(alignment.finished.matching.operator, job.values)
+        pose = Pose.fit(moments, affine=affine, scale=rigid_scale(Pose.fit(moments).scale))
     moved = alignment.embeddings.source if mapping == "entropic" else pose(job.values.source)
     return Placed(alignment, moved, pose.homogeneous)

@@ -1,0 +1,62 @@
+"""The largest entries in each row of a plan."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._types import Array
+from ._tiles import logits
+
+#: Above any negated log share that can be kept, so that one sort by `row * _SPAN - log share` orders every row.
+_SPAN = 64
+
+
+def largest_entries(
+    source: Array,
+    target: Array,
+    row_offsets: Array,
+    log_masses: Array,
+    epsilon: float,
+    offsets: Array,
+    share: float,
+    per_row: int,
+) -> sp.csr_matrix:
+    """Return each row's largest entries of the plan, until they hold `share` of its mass or number `per_row`."""
+    if per_row == 0:
+        return sp.csr_matrix((len(source), len(target)), dtype=np.float32)
+    parts = []
+    for rows, tile in logits(source, target, epsilon, offsets):
+        tile += (row_offsets[rows] - log_masses[rows])[:, None].astype(tile.dtype)
+        places = np.flatnonzero(tile >= _lowest_cut(tile, share, per_row))
+        owners, logs = places // len(target), tile.ravel()[places].astype(np.float64)
+        kept = _leading(owners, logs, share, per_row)
+        owners, places = owners[kept], places[kept]
+        masses = np.exp(logs[kept] + log_masses[rows][owners]).astype(np.float32)
+        parts.append((masses, (places - owners * len(target)).astype(np.int32), np.bincount(owners, None, len(tile))))
+    masses, columns, counts = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csr_matrix((masses, columns, np.r_[0, np.cumsum(counts)]), (len(source), len(target)))
+
+
+def _lowest_cut(log_shares: Array, share: float, per_row: int) -> Array:
+    """Return a level that every entry to be kept reaches, so that few need sorting."""
+    rows, columns = log_shares.shape
+    cut = np.full((rows, 1), np.log((1 - share) / columns), log_shares.dtype)
+    if (depth := columns // (2 * per_row)) > 1:
+        # The k-th largest of some groups' maxima can't exceed the k-th largest entry.
+        maxima = log_shares[:, : columns - columns % depth].reshape(rows, depth, -1).max(axis=1)
+        cut = np.maximum(cut, np.partition(maxima, -per_row, axis=1)[:, -per_row, None])
+    return cut
+
+
+def _leading(owners: Array, log_shares: Array, share: float, per_row: int) -> Array:
+    """Mark the leading entries of each row. `owners` gives the entries' rows, in ascending order."""
+    keys = owners * _SPAN - log_shares
+    ordered, firsts = np.sort(keys), np.searchsorted(owners, np.arange(owners.max(initial=-1) + 2))
+    before = np.r_[0, np.cumsum(np.exp(owners * _SPAN - ordered))]
+    starts = firsts[:-1]
+    ends = np.minimum(np.searchsorted(before, before[starts] + share), np.minimum(starts + per_row, firsts[1:]))
+    cuts = ordered[ends - 1]
+    kept: Array = keys <= cuts[owners]
+    surplus = np.searchsorted(ordered, cuts, side="right") - ends
+    for row in np.flatnonzero((surplus > 0) & (ends > starts)):  # ties at the cut
+        kept[starts[row] + np.flatnonzero(keys[starts[row] : firsts[row + 1]] == cuts[row])[-surplus[row] :]] = False
+    return kept
