@@ -56,3 +56,9 @@ def test_two_breast_sections_agree_on_genes_held_out():
     mdata.mod["slice1"] = source[:, ~source.var_names.isin(held)].copy()
     ra.tl.rot_align_spatial(mdata)
     assert np.diag(np.corrcoef(truth.T, (ra.get.coupling(mdata) @ known).T), 3).mean() > 0.5
+
+
+def test_minibatches_settle_when_the_plan_is_unbalanced():
+    task = make_task("pbmc_multiome", 0, size=1100)
+    options = {"label_key": task.reveal_labels(1), "init": "random", "balance": 0.8, "max_iter": 20}
+    assert task.align(solver="stochastic", **options, **GEOMETRY).mdata.uns["rot"]["converged"]

@@ -39,6 +39,17 @@ def preview(names: Collection[object], count: int = 6) -> str:
     return shown + (f" and {len(names) - count:,} more" if len(names) > count else "")
 
 
+def counted(number: int | np.integer[Any], noun: str) -> str:
+    """Write "1 cell" or "1,200 cells"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_name(argument: str, value: object) -> None:
+    """Refuse anything but one name or `None`."""
+    if value is not None and not isinstance(value, str):
+        raise TypeError(f"`{argument}` takes one name, the same on both sides, not {type(value).__name__}.")
+
+
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
     """Refuse a value that is not among the choices."""
     if not (value is None or isinstance(value, str)) or value not in choices:
@@ -68,7 +79,9 @@ def check_matrix(name: str, values: Any, *, rows: int | None = None, columns: in
     if matrix.shape != wanted:
         raise ValueError(f"{name} has shape {matrix.shape}, but must have shape {wanted}.")
     if len(bad := np.flatnonzero(~np.isfinite(matrix).all(axis=1))):
-        raise ValueError(f"{name} has NaN or infinite values in {len(bad):,} rows (first: {bad[0]}). Remove them.")
+        raise ValueError(
+            f"{name} has NaN or infinite values in {counted(len(bad), 'row')} (first: {bad[0]}). Remove them."
+        )
     return matrix
 
 

@@ -1,3 +1,4 @@
+import signal
 import warnings
 from contextlib import suppress
 
@@ -162,3 +163,18 @@ def test_holding_blas_keeps_our_threads_and_is_undone_by_an_error(monkeypatch):
             assert (limits(), thread_count()) == ({1}, 2)
             in_threads(lambda number: 1 / number, [0, 1])
         assert limits() == {2}
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
+def test_an_interrupt_inside_the_compiled_kernel_stays_an_interrupt():
+    source, target = np.random.default_rng(0).normal(size=(2, 700, 60))
+    sinkhorn(source, target, epsilon=1.0, backend="stream", max_iter=2) @ target
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(10):
+            signal.setitimer(signal.ITIMER_REAL, 0.05)
+            with pytest.raises(KeyboardInterrupt):
+                sinkhorn(source, target, epsilon=1.0, backend="stream", max_iter=10**7, tol=0)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)

@@ -82,9 +82,18 @@ def test_factors_agree_with_the_svd(options, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     ("shape", "options", "advice"),
-    [((200_000, 2), {"solver": "pot"}, "landmark"), ((20, 100_000), {"use_rep": "X"}, 'penalty="rank"')],
+    [
+        ((200_000, 2), {"solver": "pot"}, "landmark"),
+        ((20, 100_000), {"use_rep": "X"}, 'penalty="rank"'),
+        ((20, 300_000), {"use_rep": "X", "penalty": "rank", "rank": 250_000}, "lower `rank`"),
+    ],
 )
 def test_a_request_that_cannot_fit_is_refused(shape, options, advice):
     mdata = assemble({name: AnnData(sp.csr_matrix(shape)) for name in ("left", "right")})
     with pytest.raises(MemoryError, match=rf"needs about [\d,]+ GB.*{advice}"):
         ra.tl.rot_align(mdata, **options)
+
+
+def test_a_dense_m_that_cannot_fit_is_refused_in_core():
+    with pytest.raises(MemoryError, match=r"dense M of 300,000 by 300,000 features needs about"):
+        ra.core.prox_rot(np.ones((2, 300_000)), np.ones((2, 300_000)))

@@ -15,7 +15,7 @@ from ._search import search
 
 #: ε as a share of the aligned cost's spread, between centres and then between cells.
 _SEARCH_EPSILON, _CELL_EPSILON = 0.1, 0.05
-_CELL_STEPS = 3
+_CELL_STEPS = 2
 
 
 def graph_problem(graphs: Sides[Array], weights: Sides[Array]) -> Problem:
@@ -42,4 +42,4 @@ def find_guide(
         transform, rivals = densify(problem.moment(plan)), None
     problem = replace(problem, epsilon=_CELL_EPSILON * unit * (1 + weight))
     found = alternate(problem, Dense(transform), max_iter=_CELL_STEPS, tol=0.01, marginal_tol=ROUGH, hasty=True)
-    return problem.learned(found.transform).with_spread(1), rivals
+    return problem.learned(Dense(densify(problem.moment(found.coupling)))).with_spread(1), rivals

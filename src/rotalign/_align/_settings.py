@@ -11,7 +11,8 @@ from ._structure import Structure
 
 #: Each solver's Sinkhorn back end. `None` leaves it to the size of each problem.
 SOLVERS = {"pot": "pot", "stream": "stream", "dask": "dask", "landmark": None, "stochastic": "stream"}
-STREAM_PAIRS = 900_000_000
+#: Beyond this, landmarks are over twice as fast as the exact plan, and score about the same.
+STREAM_PAIRS = 400_000_000
 MAX_CANDIDATES = 8
 
 
@@ -68,7 +69,13 @@ class Settings:
             )
         if self.structure.rank is not None:
             check_range("rank", self.structure.rank, f"[1, {min(source, target)}]", whole=True)
-        if not self.structure.factored_width(source, target):
+        if width := self.structure.factored_width(source, target):
+            check_memory(
+                f"An M of rank {width:,} between {source:,} and {target:,} features",
+                8 * width * (4 * (source + target) + 3 * cells),
+                "Pass a lower `rank`.",
+            )
+        else:
             check_memory(
                 f"A dense M of {target:,} by {source:,} features",
                 8 * (5 * source * target + 3 * cells * min(source, target)),

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice, check_matrix, check_range, check_weights
+from .._checks import check_choice, check_matrix, check_memory, check_range, check_weights
 from .._types import Array, Seed, Sides
 from ._backends import BACKENDS
 from ._cost import Cost, join
@@ -163,6 +163,11 @@ def prox_rot(
     if penalty is not None and not hasattr(penalty, "prox"):
         raise TypeError(f"penalty={penalty!r} has no prox. Pass an object such as ra.core.L1(0.1).")
     BACKENDS[backend].check(n, m)
+    check_memory(
+        f"A dense M of {target_width:,} by {source_width:,} features",
+        8 * 5 * source_width * target_width,
+        'Pass fewer features, or use ra.tl.rot_align with penalty="rank", which never forms M.',
+    )
     if init is None:
         sizes = np.outer(features.target.std(axis=0), features.source.std(axis=0))
         init = np.random.default_rng(rng).normal(size=sizes.shape) * sizes / np.sqrt(max(sizes.shape))

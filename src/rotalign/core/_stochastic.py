@@ -40,7 +40,7 @@ def descend(
     """
     first = problem.plan(transform, start, tol=0, max_iter=1)
     dual = _MinibatchDual(problem, Sides(first.f, first.g), rng)
-    average, step = None, 1.0
+    average, step, previous, reversals = None, 1.0, transform, 0
     objectives, changes = [], []
     for _ in progress("Stochastic Prox-ROT", iter(range(max_iter))):
         cost = problem.cost(transform)
@@ -51,9 +51,11 @@ def descend(
         if average is None:
             average = transform.follow(moment)
         else:
-            average, step = _line_search(problem, average, moment, check, min(1, 2 * step))
-        previous, transform = transform, average.shrink(problem.penalty)
+            average, step = _line_search(problem, average, moment, check, min(1 / (1 + reversals), 2 * step))
+        earlier, previous, transform = previous, transform, average.shrink(problem.penalty)
         changes.append(relative_change(previous, transform))
+        # Kesten's rule: both estimates share the potentials' noise, which shows only as M turning back.
+        reversals += len(changes) > 1 and bool(relative_change(earlier, transform) < np.hypot(changes[-2], changes[-1]))
         if changes[-1] <= tol:
             break
     coupling = problem.plan(transform, problem.draft().plan(transform, dual.potentials.target, tol=1e-3).g, tol=1e-3)

@@ -1,7 +1,8 @@
 """The reductions of `_tiles`, compiled, so that a tile's exp and sum follow its product while it is in cache.
 
 Logits are in base 2. A strip of rows keeps its exponentials until their sums are known, so one
-product serves both half-steps.
+product serves both half-steps. The kernels fill arrays that they are given: returning one would call back into
+Python, where a Ctrl-C turns into a SystemError.
 """
 
 from typing import Any
@@ -101,10 +102,9 @@ def _exponentiate(strip: Array, tiles: Array, kept: Array, scales: Array, log_su
 
 
 @_compile
-def _margins(strips: Array, tiles: Array, log_weights: Array, slack: float) -> tuple[Array, Array, float]:
+def _margins(strips: Array, tiles: Array, log_weights: Array, slack: float, log_sums: Array, columns: Array) -> float:
     kept, scales = np.empty((len(tiles), _ROWS, _COLUMNS), tiles.dtype), np.empty((len(tiles), _ROWS))
-    log_sums, columns, level = np.empty(len(strips) * _ROWS), np.zeros((len(tiles), _COLUMNS)), -np.inf
-    masses, partial = np.empty(_ROWS), np.empty(_COLUMNS, tiles.dtype)
+    masses, partial, level = np.empty(_ROWS), np.empty(_COLUMNS, tiles.dtype), -np.inf
     for s in range(len(strips)):
         first, count = s * _ROWS, min(_ROWS, len(log_weights) - s * _ROWS)
         _exponentiate(strips[s], tiles, kept, scales, log_sums[first:])
@@ -123,13 +123,12 @@ def _margins(strips: Array, tiles: Array, log_weights: Array, slack: float) -> t
                     partial[j] += weight * row[j]
             for j in range(_COLUMNS):
                 columns[t, j] += partial[j]
-    return log_sums, columns, level
+    return level
 
 
 @_compile
-def _average(strips: Array, tiles: Array, values: Array) -> tuple[Array, Array]:
+def _average(strips: Array, tiles: Array, values: Array, log_sums: Array, averages: Array) -> None:
     kept, scales = np.empty((len(tiles), _ROWS, _COLUMNS), tiles.dtype), np.empty((len(tiles), _ROWS))
-    log_sums, averages = np.empty(len(strips) * _ROWS), np.zeros((len(strips) * _ROWS, values.shape[2]))
     partial = np.empty((_ROWS, values.shape[2]), tiles.dtype)
     for s in range(len(strips)):
         _exponentiate(strips[s], tiles, kept, scales, log_sums[s * _ROWS :])
@@ -139,18 +138,21 @@ def _average(strips: Array, tiles: Array, values: Array) -> tuple[Array, Array]:
                 total, part, scale = averages[s * _ROWS + i], partial[i], scales[t, i]
                 for k in range(len(part)):
                     total[k] += scale * part[k]
-    return log_sums, averages
 
 
 def margins(
     source: Array, target: Array, log_weights: Array, epsilon: float, offsets: Array, slack: float
 ) -> tuple[Array, Array, float]:
     """Return the rows' log-sum-exps, and the column sums in units of `exp(level)`, and that level."""
-    log_sums, columns, level = _margins(*_pack(source, target, epsilon, offsets), log_weights.copy(), slack)
+    strips, tiles = _pack(source, target, epsilon, offsets)
+    log_sums, columns = np.empty(len(strips) * _ROWS), np.zeros((len(tiles), _COLUMNS))
+    level = _margins(strips, tiles, log_weights.copy(), slack, log_sums, columns)
     return log_sums[: len(source)], columns.ravel()[: len(target)], level
 
 
 def average(source: Array, target: Array, epsilon: float, offsets: Array, values: Array) -> tuple[Array, Array]:
     """Return the rows' log-sum-exps and their softmax averages of `values`."""
-    log_sums, averages = _average(*_pack(source, target, epsilon, offsets), _tiled(values))
+    strips, tiles = _pack(source, target, epsilon, offsets)
+    log_sums, averages = np.empty(len(strips) * _ROWS), np.zeros((len(strips) * _ROWS, values.shape[1]))
+    _average(strips, tiles, _tiled(values), log_sums, averages)
     return log_sums[: len(source)], averages[: len(source)]
