@@ -119,7 +119,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path):
     page = (tmp_path / "page.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;alert(1)" in page
-    assert "1 cells with no counts" in page
+    assert "1 cell with no counts" in page
     assert page.count("src=") == page.count('src="data:image/png') == 4
 
 

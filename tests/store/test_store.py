@@ -1,3 +1,4 @@
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +96,45 @@ def test_a_damaged_or_newer_result_is_refused(aligned, spoil, message):
     spoil(aligned)
     with pytest.raises(ValueError, match=message):
         ra.get.coupling(aligned), ra.get.transform(aligned)
+
+
+def test_cells_of_different_fits_are_refused(aligned):
+    other = ra.tl.rot_align(aligned, copy=True, rng=1, epsilon=0.1)
+    twice = anndata.concat([aligned["source"], other["source"]], index_unique="-")
+    for mixed in (rebuilt(aligned, target=other["target"]), rebuilt(aligned, source=twice)):
+        with pytest.raises(ValueError, match="damaged: its cells come from different fits"):
+            ra.tl.transfer_labels(mixed, "cell_type")
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda uns: uns.pop("display"), lambda uns: uns.pop("extension"), lambda uns: uns["params"].pop("gain")]
+)
+def test_new_cells_need_the_whole_result(spoil):
+    mdata = counts(40, 120)
+    ra.tl.rot_align(mdata, **PLAIN)
+    spoil(mdata.uns["rot"])
+    with pytest.raises(ValueError, match="is damaged: it lacks"):
+        ra.tl.map_cells(mdata, mdata["adt"]), ra.tl.map_cells(mdata, mdata["rna"], modality="rna")
+
+
+def test_a_key_does_not_take_the_users_own_slots(mdata):
+    mdata["target"].obsm["X_umap"] = np.zeros((200, 2))
+    with pytest.raises(ValueError, match="would overwrite X_umap"):
+        ra.tl.rot_align(mdata, key_added="umap")
+
+
+def test_a_refit_of_a_rebuilt_object_leaves_nothing_stale(mdata):
+    ra.tl.rot_align(mdata, key_added="fit", penalty="rank", rank=2, **PLAIN)
+    ra.tl.transfer_labels(mdata, "cell_type", key="fit")
+    new = ra.tl.map_cells(mdata, mdata["source"], key="fit", copy=True)
+    mdata = rebuilt(mdata)
+    mdata.uns.clear()
+    ra.tl.rot_align(mdata, key_added="my_fit", **PLAIN)
+    ra.tl.transfer_labels(mdata, "cell_type", key="my_fit")
+    ra.tl.rot_align(mdata, key_added="fit", **PLAIN)
+    assert {name for name in mdata["source"].obs if name.startswith("cell_type_")} == {
+        "cell_type_my_fit",
+        "cell_type_my_fit_probability",
+    }
+    ra.tl.map_cells(mdata, new, key="fit")
+    assert "X_fit_latent" not in new.obsm

@@ -200,7 +200,7 @@ def test_few_cells_against_many(sizes):
     ("spoil", "message"),
     [
         (lambda a: a.X.__setitem__((slice(3, 5), 0), np.nan), r"mdata\['source'\].X has NaN in 2 cells \(first: 'cell"),
-        (lambda a: a.X.__setitem__((3, 0), np.inf), "infinite values in 1 cells"),
+        (lambda a: a.X.__setitem__((3, 0), np.inf), "infinite values in 1 cell "),
         (lambda a: a.X.fill(2.5), r"mdata\['source'\].X is constant"),
         (lambda a: a.X.fill(0), "is constant"),
         (lambda a: setattr(a, "X", None), "is None. Name a representation"),
@@ -272,3 +272,79 @@ def test_any_request_gives_a_valid_result_or_one_of_our_errors(
         assert np.isfinite(adata.obsm["X_rot"][fitted]).all()
         wanted = adata.obs["rot_weight"] * (1 if options["balance"] == 1 else adata.obs["rot_mass"])
         assert np.abs(plan.sum(axis=axis) - wanted).sum() < 2e-3
+
+
+@pytest.mark.parametrize("convert", [sp.csr_matrix, sp.csc_matrix, lambda x: x.toarray()])
+def test_cells_with_no_counts_are_left_out_of_an_embedding_of_those_counts(convert, monkeypatch):
+    monkeypatch.setattr("rotalign._read._matrix._ENTRIES_PER_BLOCK", 5000)
+    rna = clean()["rna"]
+    values = sp.diags(1.0 * (np.arange(80) % 30 > 0)) @ rna.X
+    axes = np.random.default_rng(0).normal(size=(320, 30))
+    obsm = {"X_pca": values @ axes - 3, "X_other": rna.X @ axes}
+    mdata = rebuilt(clean(), rna=AnnData(convert(values), obs=rna.obs, var=rna.var, obsm=obsm))
+    with pytest.warns(UserWarning, match=r"mdata\['rna'\].X has 3 cells with no counts"):
+        ra.tl.rot_align(mdata, **OPTIONS)
+    assert list(np.flatnonzero(mdata["rna"].obs["rot_mass"].isna())) == [0, 30, 60]
+    assert np.isfinite(ra.tl.impute(mdata, obsm="X_rot").X).all()
+    ra.tl.rot_align(mdata, use_rep={"rna": "X_other"}, **OPTIONS)
+    assert mdata["rna"].obs["rot_mass"].notna().all()
+
+
+def test_constant_features_hide_neither_counts_nor_a_small_panel():
+    def fitted(padding):
+        adt, rna = clean().mod.values()
+        proteins = AnnData(np.c_[np.log1p(adt.X.toarray()), np.zeros((80, 300 * padding))], obs=adt.obs)
+        genes = AnnData(np.c_[rna.X.toarray(), np.full((80, padding), 0.5)], obs=rna.obs)
+        mdata = assemble({"adt": proteins, "rna": genes})
+        ra.tl.rot_align(mdata, **OPTIONS | {"init": np.eye(30, proteins.n_vars)})
+        return plan_of(mdata)
+
+    assert np.abs(fitted(1) - fitted(0)).sum() < 5e-3
+
+
+def test_a_copy_of_a_backed_file_is_whole(expected, tmp_path):
+    mdata = clean()
+    mdata.obsm["table"] = pd.DataFrame({"a": np.arange(80.0)}, mdata.obs_names)
+    mdata.obsp["graph"], mdata.varm["loadings"], mdata.var["note"] = sp.eye(80, format="csr"), np.ones((332, 2)), 1
+    round_trip(mdata, tmp_path)
+    with quiet_mudata():
+        backed = mudata.read_h5mu(tmp_path / "saved.h5mu", backed="r")
+    copy = ra.tl.rot_align(backed, copy=True, **OPTIONS)
+    part = ra.tl.rot_align(backed[:50], copy=True, **OPTIONS)
+    backed.file.close()
+    assert np.abs(plan_of(copy) - expected).sum() < 5e-3
+    for result, size in ((round_trip(copy, tmp_path), 80), (part, 50)):
+        assert list(result.obsm["table"]["a"]) == list(range(size))
+        assert (result.obsp["graph"].sum(), result.varm["loadings"].sum(), result.var["note"].sum()) == (size, 664, 332)
+
+
+def test_a_stacked_third_modality_that_reuses_names_gets_no_coordinates():
+    parts = dict(clean().mod)
+    parts["rna"].obs_names = "own" + parts["rna"].obs_names
+    with warnings.catch_warnings(action="ignore"):
+        mdata = mudata.MuData(parts | {"third": parts["adt"].copy()}, axis=1)
+    ra.tl.rot_align(mdata, **OPTIONS)
+    np.testing.assert_array_equal(np.isnan(mdata.obsm["X_rot"][:, 0]), np.ravel(mdata.obsmap["third"]) > 0)
+
+
+def test_odd_columns_do_not_stop_the_joint_object(aligned):
+    obs = aligned["source"].obs
+    obs["lists"], obs["mixed"], obs[7], obs["modality"] = [[1, 2]] * 200, [1, "1"] * 100, 0.5, "mine"
+    found = ra.get.joint(aligned).obs.iloc[1]
+    assert list(found[["lists", "mixed", "7", "modality_own", "modality"]]) == ["[1, 2]", "1", 0.5, "mine", "source"]
+    ra.tl.transfer_labels(aligned, "mixed", to="target")
+    assert list(aligned["target"].obs["mixed_rot"].cat.categories) == ["1"]
+
+
+@pytest.mark.parametrize("options", [{"shared_rep": {"source": "a"}}, {"label_key": ["cell_type"]}, {"weights_key": 1}])
+def test_a_name_must_be_one_string(mdata, options):
+    with pytest.raises(TypeError, match="one (name|string)"):
+        ra.tl.rot_align(mdata, **options)
+
+
+def test_raw_counts_after_a_fit_on_normalised_values_warn():
+    mdata, raw = clean(), clean()["rna"]
+    mdata["rna"].X = mdata["rna"].X.log1p()
+    ra.tl.rot_align(mdata, **OPTIONS)
+    with pytest.warns(UserWarning, match="holds raw counts, but the fit started from other values"):
+        ra.tl.map_cells(mdata, raw, modality="rna")

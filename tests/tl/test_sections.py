@@ -149,3 +149,76 @@ def test_a_bad_stack_is_named_and_left_as_it_was(stack):
     with pytest.raises(ValueError, match=r"section 'x'.*NaN"):
         ra.tl.align_sections(stack, "section")
     assert fingerprint(stack) == before
+
+
+def moved_by(adata, truth):
+    """The mean error, over the tissue's radius."""
+    return np.linalg.norm(adata.obsm["spatial_rot"] - truth, axis=1).mean() / np.sqrt(truth.var(axis=0).sum())
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_a_cut_real_section_lands_where_the_whole_one_does_or_says_that_it_may_not(caplog):
+    whole, errors = ra.datasets.breast_sections(), []
+    ra.tl.rot_align_spatial(whole)
+    source, target = whole.mod.values()
+    for direction in [(1, 0), (-1, 0), (0, 1), (0, -1)]:
+        heights = source.obsm["spatial"] @ direction
+        part = source[heights > np.quantile(heights, 1 / 3)].copy()
+        truth, part.obsm["spatial"] = part.obsm["spatial_rot"], part.obsm["spatial"] @ (turn() * [1, -1]).T
+        caplog.clear()
+        ra.tl.rot_align_spatial(assemble({"part": part, "whole": target}), balance=0.9)
+        errors.append(moved_by(part, truth))
+        assert errors[-1] < 0.3 or "fits about as well elsewhere" in caplog.text
+    assert np.median(errors) < 0.2
+
+
+def test_a_part_of_symmetric_tissue_is_reported(caplog):
+    mdata = pair(600, cut=1 / 3)
+    ra.tl.rot_align_spatial(mdata, balance=0.9)
+    assert not caplog.text
+    for adata in mdata.mod.values():
+        adata.obsm["folded"] = np.abs(adata.obsm["true"] - [0, 0.5])
+    ra.tl.rot_align_spatial(mdata, balance=0.9, shared_rep="folded")
+    assert "mdata['a'] fits about as well elsewhere on mdata['b']" in caplog.text
+
+
+@pytest.mark.parametrize("thickness", [1, 0.05])
+def test_a_part_of_a_volume_is_found(thickness):
+    mdata = pair(900, dimensions=3, cut=1 / 3)
+    for adata in mdata.mod.values():
+        adata.obsm["true"] = adata.obsm["spatial"] = adata.obsm["true"] * [1, 1, thickness]
+    mdata["a"].obsm["spatial"] = mdata["a"].obsm["true"] @ turn(3).T + 9
+    ra.tl.rot_align_spatial(mdata, balance=0.8)
+    assert error(mdata["a"]) < 0.08
+
+
+@pytest.mark.parametrize("balance", [1, 0.8])
+def test_a_stray_spot_has_no_say(balance):
+    mdata = pair(linear=turn())
+    mdata["a"].obsm["spatial"][7] += 60
+    with pytest.warns(UserWarning, match=r"mdata\['a'\] has 1 spot far outside the tissue \(first: 'a7'\)"):
+        ra.tl.rot_align_spatial(mdata, balance=balance)
+    assert error(mdata["a"][np.arange(400) != 7]) < 0.06
+
+
+@pytest.mark.parametrize("options", [{}, {"mapping": "affine"}, {"balance": 0.9}])
+def test_a_stack_keeps_its_depths(stack, options):
+    depths = 10.0 * stack.obs["section"].cat.codes.to_numpy()
+    stack.obsm["spatial"] = np.c_[stack.obsm["spatial"], depths]
+    ra.tl.align_sections(stack, "section", reference="a/2", **options)
+    np.testing.assert_array_equal(stack.obsm["spatial_rot"][:, 2], depths)
+    assert np.linalg.norm(stack.obsm["spatial_rot"][:, :2] - stack.obsm["true"], axis=1).mean() < 0.07
+
+
+def test_a_flat_section_is_not_stretched_over_a_thick_one():
+    mdata = pair()
+    for adata, thickness in zip(mdata.mod.values(), (0, 0.02), strict=True):
+        adata.obsm["spatial"] = np.c_[adata.obsm["spatial"], np.random.default_rng(0).normal(0, thickness, adata.n_obs)]
+    ra.tl.rot_align_spatial(mdata, mapping="affine")
+    np.testing.assert_allclose(np.linalg.svdvals(mdata.uns["rot"]["matrix"][:3, :3]), 1, atol=0.1)
+
+
+def test_panels_that_an_outer_join_padded_share_no_genes():
+    parts = {"a": section("a", 50)[:, :20], "b": section("b", 50)[:, 20:]}
+    with pytest.raises(ValueError, match="section 'b' and section 'a' have no shared genes that vary in both"):
+        ra.tl.align_sections(anndata.concat(parts, join="outer", label="section"), "section")

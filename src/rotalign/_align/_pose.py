@@ -14,7 +14,7 @@ from ..core._sinkhorn import solve
 
 _SEARCHED, _POLISHED = 800, 1500
 #: The spread of the spatial cost in units of ε: while searching, and rising while a partial overlap is polished.
-_SEARCH_SHARPNESS, _POLISH_SHARPNESS = [4.0] * 10, np.geomspace(10, 100, 60).tolist()
+_SEARCH_SHARPNESS, _POLISH_SHARPNESS = [4.0] * 10, np.geomspace(40, 100, 20).tolist()
 _POLISH_BALANCE = 0.3
 #: Sections whose sizes differ by less than this factor are taken to be in the same units.
 _SAME_UNITS = 1.15
@@ -51,7 +51,8 @@ class Pose(NamedTuple):
         A free fit would shrink the section by the plan's blur.
         """
         centres, (source, target), moment = moments
-        if affine:
+        # No stretch takes a line onto a plane, or a plane onto a volume.
+        if affine and _rank(source) == _rank(target):
             whiten, colour = _power(source, -0.5), _power(target, 0.5)
             linear = colour @ polar(colour @ moment @ whiten)[0] @ whiten
         else:
@@ -68,6 +69,10 @@ class Pose(NamedTuple):
         """The matrix that takes `[x, y, 1]` into the target's frame."""
         return np.block([[self.linear, self.shift[:, None]], [np.zeros(len(self.shift)), 1]])
 
+    def sparing(self, axes: Array) -> "Pose":
+        """Leave the marked coordinates as they are."""
+        return Pose(np.where(axes | axes[:, None], np.eye(len(axes)), self.linear), np.where(axes, 0, self.shift))
+
     def __call__(self, points: Array) -> Array:
         """Move points."""
         return np.asarray(points @ self.linear.T + self.shift)
@@ -78,34 +83,36 @@ def rigid_scale(scale: float) -> float:
     return 1.0 if 1 / _SAME_UNITS < scale < _SAME_UNITS else scale
 
 
-def find_pose(
-    points: Sides[Array],
-    expression: Cost,
-    weights: Sides[Array],
-    balance: float,
-    rng: np.random.Generator,
-    *,
-    affine: bool,
-) -> Pose:
-    """Start from a Procrustes fit to the plan on expression alone, try its mirror images, and refine the best.
+def find_pose(points: Sides[Array], expression: Cost, weights: Sides[Array], rng: np.random.Generator) -> Pose:
+    """For sections of one extent: fit the plan on expression alone, try the mirror images, and refine the best.
 
     `expression` is in units of ε.
     """
     sample = _Sample.of(points, expression, weights, _SEARCHED, rng)
     x, y = (side - side.mean(axis=0) for side in sample.points)
-    u, _, vt = np.linalg.svd(y.T @ (sample.plan(sample.expression, balance, None, 30).T @ x))
+    u, _, vt = np.linalg.svd(y.T @ (sample.plan(sample.expression, 1, None, 30).T @ x))
     size = np.sqrt(y.var(axis=0).sum() / (x.var(axis=0).sum() or 1))
     turns = (size * u * signs @ vt for signs in product((1, -1), repeat=len(u)))
     starts = (Pose(turn, points.target.mean(axis=0) - turn @ points.source.mean(axis=0)) for turn in turns)
-    _, pose = min(
-        (sample.refine(start, _SEARCH_SHARPNESS, balance, 10) for start in starts), key=lambda found: found[0]
-    )
-    if balance == 1:
-        return pose
-    # A mildly unbalanced plan still spreads a part over the whole, so the pose comes from a stricter one.
-    sample, strict = _Sample.of(points, expression, weights, _POLISHED, rng), min(balance, _POLISH_BALANCE)
-    _, pose = sample.refine(pose, _POLISH_SHARPNESS, strict, 3)
-    return sample.refine(pose, _POLISH_SHARPNESS[-30:], strict, 3, affine=affine, scale=rigid_scale(pose.scale))[1]
+    return min((sample.refine(start, _SEARCH_SHARPNESS, 1, 10) for start in starts), key=lambda found: found[0])[1]
+
+
+def polish(
+    pose: Pose,
+    points: Sides[Array],
+    expression: Cost,
+    weights: Sides[Array],
+    rng: np.random.Generator,
+    *,
+    rescale: bool,
+    affine: bool,
+) -> Pose:
+    """Refine the pose of a partial overlap, by a plan so sharp and unbalanced that it does not spread the part."""
+    sample = _Sample.of(points, expression, weights, _POLISHED, rng)
+    if rescale:
+        _, pose = sample.refine(pose, 2 * _POLISH_SHARPNESS, _POLISH_BALANCE, 3)
+    scale = rigid_scale(pose.scale)
+    return sample.refine(pose, _POLISH_SHARPNESS, _POLISH_BALANCE, 3, affine=affine, scale=scale)[1]
 
 
 @dataclass(frozen=True)
@@ -143,6 +150,10 @@ class _Sample:
             pose, g = Pose.fit(Moments.of(plan, self.points), **form), plan.g
         # The offsets leave out each side's mean, which differs between poses.
         return plan.objective + float((space.source**2).sum(axis=1).mean()) / 2, pose
+
+
+def _rank(covariance: Array) -> int:
+    return int(np.linalg.matrix_rank(covariance, 1e-8 * np.trace(covariance), hermitian=True))
 
 
 def _power(covariance: Array, exponent: float) -> Array:

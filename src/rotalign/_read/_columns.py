@@ -11,6 +11,8 @@ from ._modality import Modality
 
 def find_column(side: Modality, key: str) -> pd.Series | None:
     """Look in the modality, then in `mdata.obs` with and without the modality's prefix."""
+    if not isinstance(key, str):
+        raise TypeError(f"A column of obs is named by one string, not by {key!r}.")
     obs, mdata = side.adata.obs, side.mdata
     for name in (key, key.removeprefix(f"{side.name}:")):
         if name in obs:
@@ -19,6 +21,8 @@ def find_column(side: Modality, key: str) -> pd.Series | None:
         if mdata is not None and name in mdata.obs:
             column = mdata.obs[name]
             if not column.index.is_unique:  # stacked modalities may reuse names
+                if side.name not in mdata.obsmap:
+                    raise ValueError(f"mdata.obs has no rows for {side.place}. Call mdata.update().")
                 column = column[np.ravel(mdata.obsmap[side.name]) > 0]
             return column.reindex(obs.index)
     return None
@@ -38,11 +42,11 @@ def labels(side: Modality, key: str) -> pd.Categorical:
     found = pd.Categorical(column(side, key)).remove_unused_categories()
     blank = [name for name in found.categories if isinstance(name, str) and name.strip() in ("", "nan", "<NA>")]
     found = found.remove_categories(blank) if blank else found
-    names = found.categories.tolist()
     # A missing value turns a column of whole numbers into floats.
-    names = [int(name) if isinstance(name, float) and name.is_integer() else name for name in names]
+    names = [int(name) if isinstance(name, float) and name.is_integer() else name for name in found.categories.tolist()]
     mixed = len(set(map(type, names))) > 1
-    return pd.Categorical.from_codes(found.codes, pd.Index(list(map(str, names)) if mixed else names))
+    codes, classes = pd.Index(list(map(str, names)) if mixed else names).factorize()  # 1 and "1" are one label
+    return pd.Categorical.from_codes(np.r_[codes, -1][found.codes], classes)
 
 
 def label_texts(side: Modality, key: str) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._checks import unknown
+from .._checks import counted, unknown
 from .._threads import blocks
 from .._types import Array, Operator
 
@@ -26,8 +26,13 @@ class Matrix:
     features: pd.Index
 
     @classmethod
-    def of(cls, adata: AnnData, owner: str, *, obsm: str | None = None, layer: str | None = None) -> Self:
-        """Find an `obsm` entry, a layer or `.X`. `owner` is how the user would write `adata`."""
+    def of(
+        cls, adata: AnnData, owner: str, *, obsm: str | None = None, layer: str | None = None, instead: str = ""
+    ) -> Self:
+        """Find an `obsm` entry, a layer or `.X`.
+
+        `owner` is how the user would write `adata`, and `instead` the caller's argument that names an `obsm` entry.
+        """
         if obsm is not None:
             if obsm not in adata.obsm:
                 raise unknown(obsm, f"{owner}.obsm", adata.obsm)
@@ -42,7 +47,8 @@ class Matrix:
         else:
             data, place, features = adata.X, f"{owner}.X", adata.var_names
             if data is None:
-                raise ValueError(f"{place} is None. Name a representation in `use_rep`, or a `layer`.")
+                advice = f"Name a representation in `{instead}`, or a `layer`." if instead else "Put the values there."
+                raise ValueError(f"{place} is None. {advice}")
         if len(data.shape) != 2 or 0 in data.shape:
             raise ValueError(f"{place} has shape {data.shape}. It needs at least one cell and one feature.")
         if getattr(data, "format", None) == "csc":  # rows can't be read from it in blocks
@@ -55,9 +61,10 @@ class Matrix:
             inside = None if rows is None else rows[(rows >= block.start) & (rows < block.stop)] - block.start
             if inside is None or len(inside):
                 values = self._load(block) if columns is None else self._load(block)[:, columns]
+                values = values if inside is None or len(inside) == values.shape[0] else values[inside]
                 if not np.isfinite(entries(values)).all():
                     raise self._not_finite()
-                yield values if inside is None or len(inside) == values.shape[0] else values[inside]
+                yield values
 
     def read(
         self,
@@ -96,9 +103,21 @@ class Matrix:
         first = int(bad.argmax())
         kind = "NaN" if np.isnan(entries(self._load(slice(first, first + 1)))).any() else "infinite values"
         return ValueError(
-            f"{self.place} has {kind} in {bad.sum():,} cells (first: {self.cells[first]!r}). "
+            f"{self.place} has {kind} in {counted(bad.sum(), 'cell')} (first: {self.cells[first]!r}). "
             "Remove them or recompute it."
         )
+
+
+def empty_cells(adata: AnnData) -> Array:
+    """Mark the cells whose row of `.X` is all zero, whatever else it holds."""
+    data, empty = adata.X, np.ones(adata.n_obs, bool)
+    by_column = getattr(data, "format", None) == "csc"
+    length, breadth = adata.shape[::-1] if by_column else adata.shape
+    for part in blocks(length, _ENTRIES_PER_BLOCK // (data.nnz // length + 1 if sp.issparse(data) else breadth)):
+        block = data[:, part] if by_column else data[part]
+        block = block.compute() if hasattr(block, "compute") else block
+        empty[slice(None) if by_column else part] &= row_sums(block != 0) == 0
+    return empty
 
 
 def entries(values: Operator) -> Array:

@@ -76,7 +76,8 @@ def check_mudata(mdata: object) -> None:
     """Refuse anything but a MuData."""
     if not isinstance(mdata, MuData):
         raise TypeError(
-            f"Pass a MuData, not {type(mdata).__name__}. Make one with MuData({{'atac': ..., 'rna': ...}})."
+            f"Pass a MuData, not {type(mdata).__name__}. Make one with MuData({{'first': ..., 'second': ...}}). "
+            "Sections in one AnnData go to ra.tl.align_sections, which keeps their frames but no coupling."
         )
 
 

@@ -49,11 +49,8 @@ class Recipe:
     @classmethod
     def normalising(cls, matrix: Matrix, kind: Kind | None, layer: str | None) -> Self:
         """Fit the usual normalisation of raw counts. Other values stay as they are."""
-        if not _holds_counts(matrix, kind):
-            return cls.unchanged(matrix, layer=layer)
-        extremes = (dense(extreme(axis=0)) for block in matrix.blocks() for extreme in (block.min, block.max))
-        factors = varying_columns(np.vstack(list(extremes))) * 1.0
-        if factors.sum() < FEWEST_FOR_UNIT_ROWS:
+        factors = varying_features(matrix) * 1.0
+        if factors.sum() < FEWEST_FOR_UNIT_ROWS or not _holds_counts(matrix, np.flatnonzero(factors), kind):
             return cls.unchanged(matrix, layer=layer)
         totals, counts = np.concatenate([block @ factors for block in matrix.blocks()]), np.zeros(len(factors))
         total = float(np.median(totals[totals > 0]))
@@ -127,10 +124,16 @@ def are_counts(values: Operator) -> bool:
     return bool((stored >= 0).all() and (stored == np.rint(stored)).all())
 
 
-def _holds_counts(matrix: Matrix, kind: Kind | None) -> bool:
+def varying_features(matrix: Matrix) -> Array:
+    """Say which features are not constant."""
+    extremes = (dense(extreme(axis=0)) for block in matrix.blocks() for extreme in (block.min, block.max))
+    return varying_columns(np.vstack(list(extremes)))
+
+
+def _holds_counts(matrix: Matrix, columns: Array, kind: Kind | None) -> bool:
     """Tell raw counts from other whole numbers, such as topic scores: only a protein panel can lack zeros."""
     sparse_somewhere = kind == "protein"
-    for block in matrix.blocks():
+    for block in matrix.blocks(columns=columns):
         if not are_counts(block):
             return False
         sparse_somewhere |= np.count_nonzero(entries(block)) < block.shape[0] * block.shape[1]

@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._align._scaling import dense, varying_columns
-from .._checks import preview, unknown
+from .._checks import counted, preview, unknown
 from .._logging import log, warn
 from .._types import Array, Sides
 from ._matrix import Matrix
@@ -38,8 +38,9 @@ def shared_genes(sections: Sides[Modality]) -> pd.Index:
     source, target = (side.adata.var_names for side in sections)
     if len(genes := source.intersection(target).sort_values()) == 0:
         raise ValueError(
-            f"{sections.source.place} and {sections.target.place} have no shared genes: one has {preview(source, 3)} "
-            f"and the other {preview(target, 3)}. Name their genes alike, or pass `shared_rep`."
+            f"{sections.source.place} and {sections.target.place} have no shared genes: one has "
+            f"{preview(source, 3) or 'none'} and the other {preview(target, 3) or 'none'}. "
+            "Name their genes alike, or pass `shared_rep`."
         )
     return genes
 
@@ -49,19 +50,24 @@ def joint_components(sections: Sides[Modality], layers: Sides[str | None]) -> Si
     genes, parts = shared_genes(sections), []
     for side, layer in zip(sections, layers, strict=True):
         first = pd.Series(np.arange(side.adata.n_vars), side.adata.var_names).groupby(level=0).first()
-        parts.append(Matrix.of(side.adata, side.place, layer=layer).read(columns=first[genes].to_numpy()))
+        matrix = Matrix.of(side.adata, side.place, layer=layer, instead="shared_rep")
+        parts.append(matrix.read(columns=first[genes].to_numpy()))
         if not varying_columns(parts[-1]).any():
             raise ValueError(
                 f"The shared genes are constant in {side.place}. Choose another `layer`, or pass `shared_rep`."
             )
-    values = sp.vstack(list(map(sp.csr_matrix, parts)), format="csr")
-    matrix = Matrix(values, " and ".join(side.place for side in sections), pd.RangeIndex(values.shape[0]), genes)
+    place = " and ".join(side.place for side in sections)
+    measured = varying_columns(parts[0]) & varying_columns(parts[1])  # an outer join fills absent genes with zeros
+    if not measured.any():
+        raise ValueError(f"{place} have no shared genes that vary in both. Check their panels, or pass `shared_rep`.")
+    values, genes = sp.vstack([sp.csr_matrix(part[:, measured]) for part in parts], format="csr"), genes[measured]
+    matrix = Matrix(values, place, pd.RangeIndex(values.shape[0]), genes)
     recipe = Recipe.normalising(matrix, "rna", None).reducing(matrix, N_COMPS)
     log(f"Using {recipe.describe()} of {len(genes):,} shared genes.")
     components, empty = dense(matrix.read(step=recipe)), ~recipe.has_counts(matrix)
-    if empty.any():
-        warn(f"{matrix.place} have {empty.sum():,} spots with no counts. They are matched by position alone.")
     halves = Sides(*np.split(components, [parts[0].shape[0]]))
-    for half, blank in zip(halves, np.split(empty, [parts[0].shape[0]]), strict=True):
-        half[blank] = half[~blank].mean(axis=0)
+    for side, half, blank in zip(sections, halves, np.split(empty, [parts[0].shape[0]]), strict=True):
+        if blank.any():
+            warn(f"{side.place} has {counted(blank.sum(), 'spot')} with no counts. They are matched by position alone.")
+            half[blank] = half[~blank].mean(axis=0)
     return halves

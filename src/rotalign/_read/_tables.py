@@ -48,6 +48,8 @@ def check_known(name: str, wanted: pd.Series, known: pd.Index, place: str) -> No
 
 def pair_rows(pairs: Table | str, sides: Sides[Modality]) -> Sides[Array]:
     """Return the rows of the paired cells. Equal names pair cells only under "obs_names"."""
+    for side in sides:
+        side.check_cell_names()
     names = [side.adata.obs_names for side in sides]
     if isinstance(pairs, str) and pairs == "obs_names":
         common = names[0].intersection(names[1])

@@ -26,12 +26,9 @@ def write_evaluation(result: Result, scores: dict[str, float], by_cell: Array, v
         mdata.uns[result.key]["confusion"] = confusion
 
 
-def read_confusion(result: Result) -> pd.DataFrame | None:
-    """Return the table of true against predicted labels that `tl.evaluate` left."""
-    if (stored := result.uns.get("confusion")) is None:
-        return None
-    classes = pd.Index(plain(stored["classes"]), name=plain(stored["label_key"]))
-    return pd.DataFrame(stored["counts"], classes, classes)
+def evaluated_label(result: Result) -> str | None:
+    """Return the column of labels that `tl.evaluate` last scored."""
+    return str(plain(result.uns["confusion"]["label_key"])) if "confusion" in result.uns else None
 
 
 def write_labels(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from mudata import MuData
+from scipy.special import logsumexp
 
 from .._align._extension import Extension
 from .._align._landmarks import Groups
@@ -23,6 +24,7 @@ from ._records import plain, unpack
 from ._slots import VERSION, Slots, is_result
 
 _REQUIRED = ("params", "M", "source_features", "target_features", "coupling", "history", "converged", "recipes")
+_PROBED_ROWS, _MASS_TOLERANCE = 16, 0.02
 
 
 class Result:
@@ -62,6 +64,11 @@ class Result:
                 f"Pass {self.sides.source.name!r} or {self.sides.target.name!r}."
             )
         return 0
+
+    def param(self, name: str) -> Any:
+        """Return a setting that must be there."""
+        with self._reading():
+            return self.params[name]
 
     def optional(self, side: int, role: str) -> Array | None:
         """Return a per-cell entry, if it is there."""
@@ -108,7 +115,22 @@ class Result:
             raise self._damaged(f"the two sides' {self.slots['factors']!r} differ in width")
         with self._reading():
             epsilon = float(self.params["absolute_epsilon"])
-        return Matching(Coupling(Cost(source, target), Sides(a, groups.weights), f, g, epsilon), groups)
+        coupling = Coupling(Cost(source, target), Sides(a, groups.weights), f, g, epsilon)
+        self._check_one_fit(coupling)
+        return Matching(coupling, groups)
+
+    def _check_one_fit(self, coupling: Coupling) -> None:
+        """Refuse cells of different fits, by a few rows' masses: dropping target cells can only lower those."""
+        rows = np.linspace(0, coupling.shape[0] - 1, _PROBED_ROWS).astype(int)
+        source, target = coupling._cost
+        logits = source[rows] @ target.T / coupling.epsilon + coupling._column_offsets
+        with np.errstate(over="ignore"):
+            masses = np.exp(logsumexp(logits, axis=1) + coupling.f[rows] / coupling.epsilon)
+        excess = (masses - (fitted := self.per_cell(0, "mass")[rows])) / np.maximum(fitted, 1e-3)
+        totals = [side.sum() for side in coupling._weights]
+        whole = abs(totals[1] - 1) < 1e-13
+        if max(totals) > 1 + 1e-4 or (np.abs(excess) if whole else excess).max() > _MASS_TOLERANCE:
+            raise self._damaged("its cells come from different fits, or were repeated")
 
     @property
     def features(self) -> Sides[pd.Index]:
@@ -163,14 +185,15 @@ class Result:
     @property
     def display(self) -> Projection | None:
         """The projection of a wide target into its embedding."""
+        narrowed = self.per_cell(1, "embedding").shape[1] != len(self.features.target)
         with self._reading():
-            return unpack(Projection, self.uns["display"]) if "display" in self.uns else None
+            return unpack(Projection, self.uns["display"]) if narrowed else None
 
     @property
     def extension(self) -> Extension | None:
         """What new source cells need. Sections have none."""
         with self._reading():
-            return unpack(Extension, self.uns["extension"]) if "extension" in self.uns else None
+            return unpack(Extension, self.uns["extension"]) if "spatial_key" not in self.params else None
 
     @property
     def axes(self) -> Sides[Array]:

@@ -66,26 +66,31 @@ def check_key(key: object) -> None:
         raise ValueError(f"key_added={key!r} can't be saved. Pass a name with no slash, such as 'rot'.")
 
 
-def check_free(mdata: MuData, key: str, inputs: set[str | None]) -> None:
+def check_free(mdata: MuData, key: str, inputs: set[str | None], *, copy: bool) -> None:
     """Refuse a key whose slots hold the user's own things, the fit's inputs or another result."""
     check_key(key)
     taken = {f"mdata.uns[{key!r}]"} if key in mdata.uns and not is_result(mdata.uns[key]) else set()
     others = (Slots(other).names for other, entry in mdata.uns.items() if other != key and is_result(entry))
     taken |= Slots(key).names & set().union(inputs, *others)
+    # Entries under the default key are ours. Under another, such as "umap", only beside a trace of an earlier fit.
+    slots, holders = Slots(key), (mdata, *mdata.mod.values())
+    if key != "rot" and key not in mdata.uns and not any(slots["potential"] in holder.obs for holder in holders):
+        taken |= slots.names & {name for holder in holders for name in (*holder.obs, *holder.obsm)}
     if taken:
         raise ValueError(f"key_added={key!r} would overwrite {min(taken)}. Pass another key.")
-    check_writable(mdata)
+    check_writable(mdata, copy=copy)
 
 
-def check_writable(data: MuData | AnnData) -> None:
-    """Refuse a view of a backed file, which can't be made an object of its own."""
-    if any(part.is_view and part.isbacked for part in (data.mod.values() if isinstance(data, MuData) else [data])):
+def check_writable(data: MuData | AnnData, *, copy: bool) -> None:
+    """Refuse to write into a view of a backed file, which can't be made an object of its own."""
+    parts = data.mod.values() if isinstance(data, MuData) else [data]
+    if not copy and any(part.is_view and part.isbacked for part in parts):
         raise ValueError("A view of a backed file can't be written to. Read the file without `backed`, then subset it.")
 
 
 def writable(data: Any, *, copy: bool = False) -> Any:
     """Return the object to write to. A view first becomes a copy, as in scanpy, so that its parent is safe."""
-    check_writable(data)
+    check_writable(data, copy=copy)
     with quiet_mudata():
         if copy:
             return _copy(data)
@@ -98,24 +103,31 @@ def writable(data: Any, *, copy: bool = False) -> Any:
 
 
 def _copy(data: Any) -> Any:
-    if not data.isbacked:
-        return data.copy()
     if isinstance(data, AnnData):
-        return data.to_memory(copy=True)
-    modalities = {name: part.to_memory(copy=True) for name, part in data.mod.items()}
-    twin = MuData(modalities, axis=data.axis)
-    twin.obs, twin.uns = data.obs.reindex(twin.obs_names), deepcopy(dict(data.uns))
-    for name in set(data.obsm) - set(data.mod):
-        twin.obsm[name] = data.obsm[name][data.obs_names.get_indexer(twin.obs_names)]
-    return twin
+        return data.to_memory(copy=True) if data.isbacked else data.copy()
+    if not any(part.isbacked for part in data.mod.values()):
+        return data.copy()
+    # mudata copies a backed object only to another file.
+    tables = {name: getattr(data, name).copy() for name in ("obs", "var")} | {"uns": deepcopy(dict(data.uns))}
+    for name in ("obsm", "varm", "obsp", "varp", "obsmap", "varmap"):
+        tables[name] = {entry: values.copy() for entry, values in getattr(data, name).items()}
+    build = getattr(MuData, "_init_from_dict_", MuData)  # which 0.4 folded into the constructor
+    return build({name: _copy(part) for name, part in data.mod.items()}, **tables, axis=data.axis)
 
 
 def clear(mdata: MuData, key: str) -> None:
     """Remove a result, and all that was derived from it."""
-    slots = Slots(key)
-    names = slots.names.union(*map(slots.transferred, mdata.uns.pop(key, {}).get("transfers", {})))
+    slots, holders = Slots(key), (mdata, *mdata.mod.values())
+    listed = mdata.uns.pop(key, {}).get("transfers", {})
+    # Transferred labels are also found by their names, as a MuData that was rebuilt has lost the list of them.
+    suffix = slots.transferred("")[2]
+    labels = {name.removesuffix(suffix) for holder in holders for name in holder.obsm if name.endswith(suffix)}
+    names = slots.names.union(*map(slots.transferred, {*listed, *labels}))
+    for other, entry in mdata.uns.items():
+        if is_result(entry):
+            names = names.difference(*map(Slots(other).transferred, entry.get("transfers", {})))
     pulled = {f"{modality}:{name}" for modality in mdata.mod for name in names}  # mudata 0.3 copies columns up
-    for holder in (mdata, *mdata.mod.values()):
+    for holder in holders:
         for name in (names | pulled) & set(holder.obs):
             del holder.obs[name]
         for name in names & set(holder.obsm):

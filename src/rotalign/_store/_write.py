@@ -61,7 +61,7 @@ def _joint_embedding(mdata: MuData, entries: Entries) -> Array | None:
     source, target = (mdata.mod[name].obs_names for name in entries.cells)
     if source.isin(target).any():
         return None
-    if not source.append(target).isin(mdata.obs_names).all():
+    if not (source.append(target).isin(mdata.obs_names).all() and set(entries.cells) <= set(mdata.obsmap)):
         try:
             with quiet_mudata():
                 mdata.update()
@@ -71,6 +71,8 @@ def _joint_embedding(mdata: MuData, entries: Entries) -> Array | None:
     rows = source.append(target).get_indexer(mdata.obs_names)
     joint: Array = np.concatenate([side["embedding"] for side in entries.cells.values()])[rows]
     joint[rows < 0] = np.nan
+    if not mdata.obs_names.is_unique:  # stacked modalities: a third may reuse these names
+        joint[sum(np.ravel(mdata.obsmap[name]) for name in entries.cells) == 0] = np.nan
     return joint
 
 

@@ -44,4 +44,4 @@ def candidates(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
         raise ValueError(
             f'The result {key!r} has no candidates, as it had no search. Run rot_align with init="search".'
         )
-    return table.assign(chosen=table.index == result.params["candidate"])
+    return table.assign(chosen=table.index == result.param("candidate"))

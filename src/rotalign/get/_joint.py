@@ -23,7 +23,8 @@ def joint(mdata: MuData, *, key: str = "rot") -> AnnData:
     -------
     The fitted source cells, then the target's. ``.X`` and ``obsm["X_rot"]`` hold the embedding, and
     ``obsm["X_rot_latent"]`` that of a low-rank M. ``obs`` holds both sides' columns, ``"modality"`` and the cell's
-    own name in ``"cell"``. Names get the suffix ``-<modality>`` if the two sides share any.
+    own name in ``"cell"``. Names get the suffix ``-<modality>`` if the two sides share any, and columns of
+    your own by those two names the suffix ``_own``.
 
     Examples
     --------
@@ -38,9 +39,11 @@ def joint(mdata: MuData, *, key: str = "rot") -> AnnData:
     clash = result.sides.source.adata.obs_names.isin(result.sides.target.adata.obs_names).any()
     tables = []
     for side, rows in zip(result.sides, result.rows, strict=True):
-        shared = [name.removeprefix(f"{side.name}:") for name in mdata.obs]
-        wanted = [*side.adata.obs, *(name for name in shared if name.partition(":")[0] not in mdata.mod)]
-        table = pd.DataFrame({name: find_column(side, name) for name in wanted}, side.adata.obs_names).iloc[rows]
+        shared = [name.removeprefix(f"{side.name}:") for name in mdata.obs if isinstance(name, str)]
+        pulled = {name: find_column(side, name) for name in shared if name.partition(":")[0] not in mdata.mod}
+        own = {str(name): values for name, values in side.adata.obs.items()}
+        table = pd.DataFrame(own | pulled, side.adata.obs_names).iloc[rows]
+        table = table.rename(columns={"modality": "modality_own", "cell": "cell_own"})
         table = table.assign(modality=pd.Categorical([side.name] * len(rows), names), cell=table.index)
         tables.append(table.set_axis(table.index + (f"-{side.name}" if clash else "")).rename_axis(None))
     obs = pd.DataFrame({name: _stacked(name, tables) for name in {**tables[0], **tables[1]}})
@@ -58,7 +61,8 @@ def _stacked(name: str, tables: list[pd.DataFrame]) -> pd.Series:
         return pd.concat(parts).astype("boolean" if len(parts) == 1 else parts[0].dtype).reindex(index)
     if all(pd.api.types.is_numeric_dtype(part) for part in parts) or name == "cell":
         return pd.concat(parts).reindex(index)
-    texts = [part.astype("category").cat.rename_categories(str) for part in parts]
+    plain = (part.map(str, na_action="ignore") if part.dtype == object else part for part in parts)
+    texts = [part.astype("category").cat.rename_categories(str) for part in plain]
     classes = list(dict.fromkeys(label for part in texts for label in part.cat.categories))
     return pd.concat([part.cat.set_categories(classes) for part in texts]).reindex(index)
 

@@ -65,6 +65,8 @@ def convergence(
         panel.yaxis.set_major_formatter(FormatStrFormatter("%g"))
         panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(panel.get_ylim())) < 3 else (1,)))
         panel.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        panel.ticklabel_format(axis="y", useOffset=False)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panel.set(xlabel="step", ylabel=_AXES[metric])
     return canvas.finish(show, return_fig)

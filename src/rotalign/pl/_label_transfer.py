@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._store._derived import read_confusion
+from .._store._derived import evaluated_label
 from .._store._result import Result
 from ..tl._scores import confusion
 from ._canvas import Canvas, Drawn, Keys, Panels, legend, listed, plot, short, title
@@ -52,10 +52,9 @@ def label_transfer(
 
 
 def _counts(result: Result, label_key: str | None) -> pd.DataFrame:
-    if label_key is None:
-        table, reason = read_confusion(result), "Pass `label_key`, the column of true labels."
-    else:
-        table, reason = confusion(result, label_key)
+    label_key = evaluated_label(result) if label_key is None else label_key
+    unnamed = None, "Pass `label_key`, the column of true labels."
+    table, reason = unnamed if label_key is None else confusion(result, label_key)
     if table is None:
         raise ValueError(f"The result {result.key!r} has no labels to score. {reason}")
     return table

@@ -61,9 +61,13 @@ def heatmap(panel: Any, table: pd.DataFrame, label: str, **style: Any) -> None:
     image = panel.imshow(table.to_numpy(), aspect="auto", interpolation="nearest", **style)
     clipped = np.nanmax(np.abs(table.to_numpy())) > 1.001 * style["vmax"]
     panel.figure.colorbar(image, ax=panel, label=label, shrink=0.8, extend="both" if clipped else "neither")
+    # Names take their room from the panel, so long ones across the bottom leave fewer points for each row.
+    crowding = 1 + max(len(short(name)) for name in table.columns) / 60
     for axis, names in ((panel.xaxis, table.columns), (panel.yaxis, table.index)):
         ticks = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
-        axis.set_ticks(ticks, [short(name) for name in names[ticks]], fontsize=np.clip(280 / len(ticks), 5, 9))
+        axis.set_ticks(
+            ticks, [short(name) for name in names[ticks]], fontsize=np.clip(300 / crowding / len(ticks), 4, 9)
+        )
         axis.set_label_text(str(names.name))
     panel.tick_params(axis="x", rotation=90)
 

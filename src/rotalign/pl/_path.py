@@ -48,4 +48,6 @@ def path(
     scores.set_title(", ".join(f"{name} = {best[name]:g}" for name in others), fontsize="medium")
     structure.plot(line[parameter], line["sparsity"], marker="o")
     structure.set(xlabel=parameter, ylabel="share of M's entries or directions dropped", ylim=(-0.03, 1.03))
+    for panel in canvas.panels:
+        panel.locator_params(axis="x", nbins=5)
     return canvas.finish(show, return_fig)

@@ -50,7 +50,7 @@ def spatial(
     """
     holders, values, spatial_key = _spots(data, key)
     colours = user_colours(holders[0], str(values.name))
-    if color is not None:
+    if color is not None and not (color == values.name and find_column(holders[0], color) is None):
         values = pd.concat([_values(holder, color) for holder in holders]).rename(color)
         colours = {name: colour for holder in holders for name, colour in user_colours(holder, color).items()}
     cells, note = some_cells(len(values))

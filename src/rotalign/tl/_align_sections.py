@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from .._checks import check_choice, unknown
+from .._checks import check_choice, counted, unknown
 from .._logging import progress
 from .._read._columns import labels
 from .._read._modality import Modality
@@ -16,7 +16,7 @@ from .._store._slots import Slots, check_key, check_writable
 from .._types import Sides
 from ._job import check_seed
 from ._rot_align_spatial import rot_align_spatial
-from ._section_job import place, read_section_job
+from ._section_job import check_section_names, place, read_section_job
 
 
 def align_sections(
@@ -84,7 +84,8 @@ def align_sections(
     options, spatial_key = call.arguments, call.arguments["spatial_key"]
     check_seed(options["rng"])
     check_key(key_added)
-    check_writable(adata)
+    check_section_names(options)
+    check_writable(adata, copy=copy)
     if Slots(key_added)["spatial"] == spatial_key:
         raise ValueError(f"key_added={key_added!r} would overwrite {spatial_key}. Pass another key.")
 
@@ -125,7 +126,7 @@ def _rows_by_section(adata: AnnData, batch_key: str) -> dict[str, Any]:
     found = labels(Modality("adata", adata), batch_key)
     if (missing := found.codes < 0).any():
         raise ValueError(
-            f"adata.obs[{batch_key!r}] names no section for {missing.sum():,} spots "
+            f"adata.obs[{batch_key!r}] names no section for {counted(missing.sum(), 'spot')} "
             f"(first: {adata.obs_names[missing][0]!r}). Remove them."
         )
     if len(found.categories) < 2:

@@ -61,12 +61,12 @@ def impute(
     result = Result(mdata, key)
     side = result.side_of(to, "to")
     receiver, giver = result.sides[side], result.sides[1 - side]
-    matrix = Matrix.of(giver.adata, giver.place, layer=layer, obsm=obsm)
-    wanted = [features] if isinstance(features, str) else features
+    matrix = Matrix.of(giver.adata, giver.place, layer=layer, obsm=obsm, instead="obsm")
+    wanted = [features] if isinstance(features, str) else None if features is None else list(features)
     for name in [] if wanted is None else wanted:
         if name not in matrix.features:
             raise unknown(name, f"the features of {matrix.place}", matrix.features)
-    columns = np.arange(len(matrix.features)) if wanted is None else matrix.features.get_indexer_for(list(wanted))
+    columns = np.arange(len(matrix.features)) if wanted is None else matrix.features.get_indexer_for(wanted)
     shape = receiver.adata.n_obs, len(columns)
     check_memory(
         f"Imputing {shape[1]:,} features for {shape[0]:,} cells", 4 * shape[0] * shape[1], "Pass fewer `features`."

@@ -15,7 +15,7 @@ from .._align._alignment import Alignment
 from .._align._knowledge import Knowledge
 from .._align._settings import Settings
 from .._align._structure import Structure
-from .._checks import check_matrix
+from .._checks import check_matrix, check_name, counted
 from .._logging import log, warn
 from .._read._columns import weights
 from .._read._knowledge import read_knowledge
@@ -71,7 +71,8 @@ def read_job(mdata: MuData, options: Mapping[str, Any]) -> Job:
     settings = read_settings(options)
     check_seed(options["rng"])
     use_reps, layers = (Sides(*(side.option(name, options[name]) for side in sides)) for name in ("use_rep", "layer"))
-    check_free(mdata, options["key_added"], {*use_reps, options["shared_rep"]})
+    check_name("shared_rep", options["shared_rep"])
+    check_free(mdata, options["key_added"], {*use_reps, options["shared_rep"]}, copy=options["copy"])
     if (
         options["links"] is None
         and any(layers)
@@ -83,7 +84,7 @@ def read_job(mdata: MuData, options: Mapping[str, Any]) -> Job:
         settings.check_widths(sum(side.adata.n_obs for side in sides), *(side.adata.n_vars for side in sides))
 
     data = Sides(*map(represent, sides, use_reps, layers, (read_prepared(side.adata) for side in sides)))
-    check_free(mdata, options["key_added"], {side.recipe.obsm for side in data})
+    check_free(mdata, options["key_added"], {side.recipe.obsm for side in data}, copy=options["copy"])
     rows = Sides(*(side.rows for side in data))
     settings.check_widths(sum(map(len, rows)), *(side.values.shape[1] for side in data))
     if isinstance(init := options["init"], pd.DataFrame):
@@ -133,8 +134,8 @@ def report(alignment: Alignment, settings: Settings) -> None:
         )
     elif not solution.converged:
         warn(
-            f"Prox-ROT did not converge in {settings.max_iter} steps: M still changed by {solution.change[-1]:.2g}. "
-            f"Raise `max_iter`, or `tol` (now {settings.tol})."
+            f"Prox-ROT did not converge in {counted(settings.max_iter, 'step')}: "
+            f"M still changed by {solution.change[-1]:.2g}. Raise `max_iter`, or `tol` (now {settings.tol})."
         )
     elif not settings.structure.holds_for(solution.transform.essence):
         warn("M missed the `sparsity` or `rank` asked for, as parts of it tie or vanish. Pass `strength` instead.")

@@ -8,7 +8,7 @@ from mudata import MuData
 
 from .._align._matching import Matching
 from .._align._scaling import dense
-from .._checks import preview
+from .._checks import counted, preview
 from .._logging import warn
 from .._read._matrix import Matrix
 from .._read._recipe import Recipe, are_counts
@@ -76,14 +76,15 @@ def map_cells(
     else:
         shared = None
         if extension.shared_centre is not None:
-            recipe = Recipe(np.arange(len(extension.shared_centre)), obsm=result.params["shared_rep"])
+            recipe = Recipe(np.arange(len(extension.shared_centre)), obsm=result.param("shared_rep"))
             shared = dense(_represent(adata, recipe)[1])[rows]
-        axes = result.axes.source * np.sqrt(result.params["gain"])
+        axes = result.axes.source * np.sqrt(result.param("gain"))
         coupling = result.matching.coupling._from(extension.factor(values, result.scaling(0), axes, shared))
         found = {"embedding": Matching(coupling, result.matching.groups).carry(result.per_cell(1, "embedding"))}
     if result.optional(side, "latent") is not None:
         found["latent"] = result.scaling(side)(values) @ result.axes[side]
     adata = writable(adata, copy=copy)
+    adata.obsm.pop(result.slots["latent"], None)
     for role, coordinates in found.items():
         adata.obsm[result.slots[role]] = spread_out(coordinates.astype(np.float32), rows, adata.n_obs)
     return adata if copy else None
@@ -113,6 +114,8 @@ def _represent(adata: AnnData, recipe: Recipe) -> tuple[Array, Operator]:
     raw = matrix.read(step=lambda block: block @ picker)
     if recipe.factors is not None and not are_counts(raw):
         raise ValueError(f"The fit started from raw counts, but {matrix.place} holds other values. Pass raw counts.")
+    if recipe.factors is None and recipe.obsm is None and Recipe.normalising(matrix, None, None).factors is not None:
+        warn(f"{matrix.place} holds raw counts, but the fit started from other values. Normalise the new cells alike.")
     if missing and recipe.means is not None:
         raw = dense(raw) + (columns < 0) * recipe.means
     matrix = Matrix(raw, matrix.place, matrix.cells, pd.Index(recipe.features))
@@ -120,7 +123,7 @@ def _represent(adata: AnnData, recipe: Recipe) -> tuple[Array, Operator]:
     if len(rows) < adata.n_obs:
         if not len(rows):
             raise ValueError(f"No cell of {matrix.place} has counts in the fitted features. Check `modality`.")
-        warn(f"{matrix.place} has {adata.n_obs - len(rows):,} cells with no counts. Their results are NaN.")
+        warn(f"{matrix.place} has {counted(adata.n_obs - len(rows), 'cell')} with no counts. Their results are NaN.")
     return rows, matrix.read(rows, recipe)
 
 

@@ -12,7 +12,7 @@ from .._store._write import entries_of, write
 from .._types import Seed
 from ._job import describe
 from ._rot_align import Solver
-from ._section_job import place, read_section_job
+from ._section_job import check_section_names, place, read_section_job
 
 
 def rot_align_spatial(
@@ -51,7 +51,7 @@ def rot_align_spatial(
     layer
         The layer to compute that PCA from, or ``{modality: layer}``.
     spatial_key
-        The ``obsm`` key of the coordinates, in 2D or 3D.
+        The ``obsm`` key of the coordinates, in 2D or 3D. One that is constant in each section is kept as its depth.
     mapping
         How to move the source. ``"rigid"`` turns, mirrors and shifts it, and converts units if the sizes differ
         by more than 15%. ``"affine"`` may also stretch and shear. ``"entropic"`` puts each spot at the mean of
@@ -92,7 +92,8 @@ def rot_align_spatial(
     """
     options = dict(locals())
     sections = choose_modalities(mdata, source, target)
-    check_free(mdata, key_added, {spatial_key, shared_rep})
+    check_section_names(options)
+    check_free(mdata, key_added, {spatial_key, shared_rep}, copy=copy)
     job = read_section_job(sections, options)
     with job.threads():
         placed = place(job, mapping, np.random.default_rng(rng))

@@ -67,9 +67,9 @@ def unseen_pairs(result: Result, pairs: Table | str) -> tuple[Sides[Array], str]
     given = _given(result, 0, "given_pair")[source] | _given(result, 1, "given_pair")[target]
     if given.any():
         log(f"Leaving out the {given.sum():,} pairs that the fit was given.")
-    reason = (
-        "The fit was given the true pairs; hold some back." if given.any() else "No cells share a name; pass `pairs`."
-    )
+    reason = "The fit was given the true pairs; hold some back."
+    if not given.any():
+        reason = f"{'Only one cell is paired' if len(source) else 'No cells share a name'}; pass `pairs`."
     return Sides(source[~given], target[~given]), reason if (~given).sum() < 2 else ""
 
 
@@ -80,7 +80,12 @@ def unseen_labels(result: Result, label_key: str) -> tuple[Array, Sides[Array], 
     cells = np.flatnonzero(pd.notna(texts.source) & ~given)
     if any(pd.isna(side).all() for side in texts):
         return cells, texts, f"One side has no labels in {label_key!r}; pass another column."
-    return cells, texts, "" if len(cells) else "The fit was given every labelled cell's label or pair; hold some back."
+    known = f"label in {result.params['label_key']!r}" if "label_key" in result.params else "label"
+    return (
+        cells,
+        texts,
+        "" if len(cells) else f"The fit was given every labelled cell's {known} or pair; hold some back.",
+    )
 
 
 def _given(result: Result, side: int, role: str) -> Array:
