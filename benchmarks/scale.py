@@ -1,6 +1,9 @@
 """Time and memory from a thousand to a million cells, beside moscot."""
 
+import signal
+import time
 import warnings
+from contextlib import suppress
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -32,25 +35,19 @@ def resampled(size):
         return MuData(modalities), np.argsort(order)
 
 
-def ours(size, solver):
+def ours(size):
     mdata, mates = resampled(size)
-    seconds = timed(ra.tl.rot_align, mdata, solver=solver, **GEOMETRY)
+    seconds = timed(ra.tl.rot_align, mdata, **GEOMETRY)
     foscttm = ra.metrics.foscttm(mdata["atac"].obsm["X_rot"][:10_000], mdata["rna"].obsm["X_rep"][mates[:10_000]])
     return {"method": f"rotalign, {mdata.uns['rot']['params']['solver']}", "seconds": seconds, "foscttm": foscttm}
 
 
 def cells():
-    runs = [
-        (1000, "auto"),
-        (3000, "auto"),
-        (9631, "auto"),
-        (10**5, "auto"),
-        (10**6, "auto"),
-    ]
-    rows = [{"cells": size, **alone(ours, size, solver)} for size, solver in runs]
+    rows = [{"cells": size, **alone(ours, size)} for size in (1000, 3000, 9631, 10**5, 10**6)]
     print(pd.DataFrame(rows), flush=True)  # moscot takes minutes
     rows += [
-        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))} for size in (3000, 9631)
+        {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))}
+        for size in (1000, 3000, 9631)
     ]
     table = pd.DataFrame(rows)
     if "stopped" in table:
@@ -72,4 +69,24 @@ def cells():
     write_figure("scale", figure)
 
 
-TABLES = [cells]
+def wait_after_interrupt(size, solver, delay):
+    mdata, _ = resampled(size)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.alarm(delay)
+    start = time.perf_counter()
+    with suppress(KeyboardInterrupt):
+        ra.tl.rot_align(mdata, solver=solver, **GEOMETRY)
+    return {"seconds to stop": f"{time.perf_counter() - start - delay:.1f}", "result written": "rot" in mdata.uns}
+
+
+def interrupts():
+    runs = [(10**5, "stream", 25), (10**6, "landmark", 15), (10**6, "landmark", 45)]
+    table = pd.DataFrame(
+        {"cells a side": f"{size:,}", "solver": solver, "Ctrl-C after": f"{delay} s"}
+        | alone(wait_after_interrupt, size, solver, delay)
+        for size, solver, delay in runs
+    )
+    write_table("interrupts", table.drop(columns="gigabytes").set_index("cells a side"))
+
+
+TABLES = [cells, interrupts]

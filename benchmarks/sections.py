@@ -1,4 +1,4 @@
-"""Tissue sections: accuracy and time beside moscot and PASTE, and the solvers up to 50,000 spots."""
+"""Tissue sections: accuracy and time beside moscot and PASTE, partial overlap, and the solvers up to 50,000 spots."""
 
 import warnings
 
@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from mudata import MuData
+from scipy.stats import ortho_group
 from sklearn.metrics import f1_score
 from sklearn.preprocessing import scale
 
 import rotalign as ra
 
-from .harness import PEER_SECONDS, STOPPED_SECONDS, alone, peer, timed, write_table
+from .harness import PEER_SECONDS, STOPPED_SECONDS, alone, over, peer, timed, write_table
 from .protocol import data_folder
 
-SIZES = (50_000,)
+SIZES = (5_000, 20_000, 50_000)
 PAIRS = {"dlpfc 1–2": ("dlpfc", 0), "dlpfc 3–4": ("dlpfc", 2), "merfish": ("merfish", 0)}
 
 
@@ -114,4 +115,42 @@ def solvers():
     write_table("section_solvers", pd.DataFrame(rows).T.rename_axis(["spots a side", "solver"]))
 
 
-TABLES = [accuracy, solvers]
+def tissue(name):
+    """Return two neighbouring sections' counts."""
+    if name == "breast":
+        return list(ra.datasets.breast_sections().mod.values())
+    adata = anndata.read_h5ad(data_folder() / f"{PAIRS[name][0]}.h5ad")
+    return [
+        adata[adata.obs["section"] == section] for section in adata.obs["section"].cat.categories[PAIRS[name][1] :][:2]
+    ]
+
+
+def placed(source, target, **options):
+    with warnings.catch_warnings(action="ignore"):
+        mdata = MuData({"source": source.copy(), "target": target.copy()}, axis=1)
+    ra.tl.rot_align_spatial(mdata, **options)
+    return mdata["source"].obsm["spatial_rot"]
+
+
+def cut_runs(name):
+    source, target = tissue(name)
+    truth, rng = placed(source, target), np.random.default_rng(0)
+    rows = []
+    for angle in rng.uniform(0, 2 * np.pi) + np.arange(6) * np.pi / 3:
+        heights = truth @ [np.cos(angle), np.sin(angle)]
+        kept = heights > np.quantile(heights, 1 / 3)
+        part = source[kept].copy()
+        part.obsm["spatial"] = part.obsm["spatial"] @ ortho_group.rvs(2, random_state=rng)
+        for balance in (1, 0.9):
+            distances = np.linalg.norm(placed(part, target, balance=balance) - truth[kept], axis=1)
+            rows.append({"balance": balance, "error": distances.mean() / np.sqrt(truth.var(axis=0).sum())})
+    return rows
+
+
+def partial():
+    errors = over(cut_runs, name=[*PAIRS, "breast"]).groupby(["name", "balance"], sort=False)["error"]
+    table = errors.apply(lambda found: f"{found.median():.2f} ({found.max():.2f})").unstack(sort=False)
+    write_table("partial", table.rename(columns="`balance={:g}`".format).rename_axis("sections"))
+
+
+TABLES = [accuracy, partial, solvers]
