@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.preprocessing import normalize
 
-from .harness import STOPPED_SECONDS, alone, by_set, over, pair, peer, timed, write_figure, write_table
+from .harness import alone, by_set, over, pair, peer, timed, typical, write_figure, write_table
 from .protocol import GEOMETRY, GROUPS, HARD_TWO, MAIN_SIX, SEEDS, make_task
 
 VARIANTS = {
@@ -50,8 +50,6 @@ def moscot(task, **shared):
     source, target = (side.obsm["X_rep"] for side in task.sides)
     rows = (lambda values: values) if task.target == "met" else normalize
     found = peer("moscot", "translate", source=rows(source), target=rows(target), values=target, **shared)
-    if found is None:
-        return {"seconds": STOPPED_SECONDS, "stopped": True, "foscttm": None, "lta": None}
     return {"seconds": found["seconds"], "gigabytes": found["gigabytes"], **task.score(found["carried"])}
 
 
@@ -59,7 +57,8 @@ def beside_moscot():
     rows, scores = {}, []
     for name in MAIN_SIX:
         task = make_task(name, 0)
-        own, other = alone(ours, name), moscot(task)
+        own = typical(alone, ours, name)
+        other = typical(moscot, task) if len(task.truth) == 3000 else moscot(task)  # the headline size
         scores.append(other)
         rows[name, f"{len(task.truth):,}"] = {
             "moscot's score": pair(pd.DataFrame([other])),

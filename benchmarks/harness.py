@@ -3,7 +3,6 @@
 import logging
 import multiprocessing
 import os
-import signal
 import subprocess
 import sys
 import tempfile
@@ -24,9 +23,6 @@ from .peers.exchange import peak_gigabytes
 
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "docs" / "results"
-PEER_SECONDS = float(os.environ.get("ROTALIGN_PEER_SECONDS", 3600))
-#: The least that a stopped peer had worked, after its imports.
-STOPPED_SECONDS = PEER_SECONDS - 15
 PEERS = {
     "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14"],
     "maxfuse": ["maxfuse==0.0.2"],
@@ -69,6 +65,14 @@ def _with_peak(function, *arguments, **options):
     return _quietly(function, *arguments, **options) | {"gigabytes": peak_gigabytes()}
 
 
+def typical(function, *arguments):
+    """Return the run of median `"seconds"` out of three, or the first if it took over half a minute."""
+    runs = [function(*arguments)]
+    if runs[0]["seconds"] > 30:
+        return runs[0]
+    return sorted([*runs, function(*arguments), function(*arguments)], key=lambda run: run["seconds"])[1]
+
+
 def timed(function, *arguments, **options):
     """Return the seconds that a call takes."""
     start = time.perf_counter()
@@ -77,10 +81,7 @@ def timed(function, *arguments, **options):
 
 
 def peer(name, job, **arrays):
-    """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use.
-
-    Returns `None` if it outlasts `PEER_SECONDS`.
-    """
+    """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use."""
     environment = Path(os.environ.get("ROTALIGN_PEERS", HERE.parent / ".venv-peers"), name)
     python = environment / "bin" / "python"
     if not (environment / "ready").exists():
@@ -90,14 +91,9 @@ def peer(name, job, **arrays):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "in.npz"), **arrays)
         command = [python, HERE / "peers" / f"run_{name}.py", job, folder]
-        try:
-            done = subprocess.run(command, capture_output=True, text=True, timeout=PEER_SECONDS)
-        except subprocess.TimeoutExpired:
-            return None
-        if done.returncode == -signal.SIGKILL:
-            raise MemoryError(f"{name} was killed, probably for memory. Set ROTALIGN_PEER_SECONDS to stop it first.")
+        done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode:
-            raise RuntimeError(f"{name} failed:\n{done.stderr[-3000:]}")
+            raise RuntimeError(f"{name} failed with status {done.returncode}:\n{done.stderr[-3000:]}")
         return {key: value[()] for key, value in np.load(Path(folder, "out.npz")).items()}
 
 

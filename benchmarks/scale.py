@@ -9,12 +9,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.ticker import LogLocator, NullFormatter
 from mudata import MuData
 
 import rotalign as ra
 
 from .geometry import moscot
-from .harness import alone, timed, write_figure, write_table
+from .harness import alone, timed, typical, write_figure, write_table
 from .protocol import GEOMETRY, load, make_task
 
 NOISE = 0.1
@@ -43,15 +44,12 @@ def ours(size):
 
 
 def cells():
-    rows = [{"cells": size, **alone(ours, size)} for size in (1000, 3000, 9631, 10**5, 10**6)]
-    print(pd.DataFrame(rows), flush=True)  # moscot takes minutes
+    rows = [{"cells": size, **typical(alone, ours, size)} for size in (1000, 3000, 9631, 10**5, 10**6)]
     rows += [
         {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))}
         for size in (1000, 3000, 9631)
     ]
     table = pd.DataFrame(rows)
-    if "stopped" in table:
-        table.loc[table["stopped"].notna(), "method"] = "moscot, stopped unfinished"
     shown = {
         "cells a side": table["cells"].map("{:,}".format),
         "seconds": table["seconds"].map("{:.1f}".format),
@@ -60,12 +58,23 @@ def cells():
         "FOSCTTM": table["foscttm"],
     }
     write_table("scale", pd.DataFrame(shown).set_axis(table["method"]))
+    draw(table)
+
+
+def draw(table):
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    table = table.join(table["method"].str.partition(", ").set_axis(["tool", "comma", "solver"], axis=1))
     for panel, column, label in zip(panels, ("seconds", "gigabytes"), ("seconds", "peak memory (GB)"), strict=True):
-        for method, part in table.groupby("method", sort=False):
-            panel.loglog(part["cells"], part[column], "o-", label=method)
+        for tool, part in table.groupby("tool", sort=False):
+            panel.loglog(part["cells"], part[column], "o-", label=tool)
+        for solver, *place in table[["solver", "cells", column]].itertuples(index=False):
+            panel.annotate(solver, place, (4, -11), textcoords="offset points", color="C0", fontsize="small")
+        panel.margins(0.16, 0.1)
+        panel.yaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
+        )
         panel.set(xlabel="cells a side", ylabel=label)
-    panels[1].legend(frameon=False)
+    panels[0].legend(frameon=False)
     write_figure("scale", figure)
 
 

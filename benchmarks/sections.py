@@ -13,7 +13,7 @@ from sklearn.preprocessing import scale
 
 import rotalign as ra
 
-from .harness import PEER_SECONDS, STOPPED_SECONDS, alone, over, peer, timed, write_table
+from .harness import alone, over, peer, timed, write_table
 from .protocol import data_folder
 
 SIZES = (5_000, 20_000, 50_000)
@@ -85,7 +85,7 @@ def other(tool, pair):
         "target_pcs": target["pcs"],
     }
     found = peer(tool, "sections", values=task.values, **arrays)
-    return found and {**task.score(found["carried"]), "seconds": found["seconds"]}
+    return {**task.score(found["carried"]), "seconds": found["seconds"]}
 
 
 def accuracy():
@@ -93,14 +93,9 @@ def accuracy():
     for pair in PAIRS:
         found = {"rotalign": alone(ours, pair), "rotalign, stochastic": alone(ours, pair, "stochastic")}
         found |= {"moscot": other("moscot", pair), "PASTE": other("paste", pair)}
-        bound, unit = ("", found["moscot"]["seconds"]) if found["moscot"] else ("under ", STOPPED_SECONDS)
         for method, row in found.items():
-            time = f"stopped after {PEER_SECONDS:.0f} s"
-            if row:
-                time = f"{bound}{row['seconds'] / unit:.3f} ({row['seconds']:.1f} s)"
-            rows[pair, method] = {name: row and row[name] for name in list(found["rotalign"])[:4]} | {
-                "time over moscot's": time
-            }
+            time = f"{row['seconds'] / found['moscot']['seconds']:.3f} ({row['seconds']:.1f} s)"
+            rows[pair, method] = {name: row[name] for name in list(row)[:4]} | {"time over moscot's": time}
         write_table("sections", pd.DataFrame(rows).T.rename_axis(["sections", "method"]))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import rotalign as ra
 from rotalign._align._stack import Summary
-from rotalign._threads import blocks, in_threads
+from rotalign._threads import blocks, in_threads, thread_count
 from rotalign.core._problem import Problem
 
 from .harness import peer, timed, write_table
@@ -25,9 +25,9 @@ def kernel():
 
     def products(rows):
         tile = np.empty((250, 500), np.float32)
-        for strip in source[rows].reshape(-1, 250, 20):
+        for strip in (source[rows][part] for part in blocks(rows.stop - rows.start, 250)):
             for part in columns:
-                np.matmul(strip, part, out=tile)
+                np.matmul(strip, part, out=tile[: len(strip)])
 
     def pot(method, iterations):
         """Time half-steps by a difference, which leaves out building the kernel."""
@@ -39,13 +39,18 @@ def kernel():
             )
         return (long - short) / (2 * iterations)
 
+    def sweeps():
+        in_threads(products, 20 * blocks(size, size // thread_count()))
+
+    def half_steps():
+        ra.core.sinkhorn(source, target, backend="stream", max_iter=10, tol=0)
+
+    # Twenty of each, by turns, so that both meet the same load on the machine.
+    sweep, half_step = np.min([(timed(sweeps), timed(half_steps)) for _ in range(8)], axis=0) / 20
     seconds = {
-        "the tiled product alone": best(lambda: in_threads(products, blocks(size, 2500)), 10),
-        'rotalign, `backend="stream"`': best(
-            lambda: ra.core.sinkhorn(source, target, backend="stream", max_iter=10, tol=0)
-        )
-        / 20,
-        "POT, plain, kernel in memory": pot("sinkhorn", 20),
+        "the tiled product alone": sweep,
+        'rotalign, `backend="stream"`': half_step,
+        "POT, plain, kernel in memory": pot("sinkhorn", 100),
         "POT, log": pot("sinkhorn_log", 2),
         "OTT-JAX, online": peer("moscot", "half_step", source=source, target=target)["seconds"],
     }
