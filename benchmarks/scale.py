@@ -69,7 +69,7 @@ def draw(table):
             panel.loglog(part["cells"], part[column], "o-", label=tool)
         for solver, *place in table[["solver", "cells", column]].itertuples(index=False):
             panel.annotate(solver, place, (4, -11), textcoords="offset points", color="C0", fontsize="small")
-        panel.margins(0.16, 0.1)
+        panel.margins(0.22, 0.1)
         panel.yaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )

@@ -78,7 +78,10 @@ def stack():
     )
     write_table(
         "stack",
-        (seconds / seconds["ours"]).map("{:.1f}".format).rename("time over ours").rename_axis("128 starts, 20 steps"),
+        (seconds / seconds["ours"])
+        .map("{:.1f}".format)
+        .rename("time over ours")
+        .rename_axis("128 starts, up to 20 steps"),
     )
 
 

@@ -6,6 +6,7 @@ from scipy.linalg import eigh
 from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize
 
+from .._threads import in_threads
 from .._types import Array, Operator
 from ._scaling import Projection, standardised
 
@@ -31,13 +32,15 @@ def _hop_coordinates(views: list[Operator]) -> Array:
     """Return the landmark MDS of saturated hop counts, averaged over two graphs of each view."""
     size = views[0].shape[0]
     pivots = min(_PIVOTS, size)
-    kernel = np.zeros((pivots, size))
-    for view in views:
-        search = NearestNeighbors(n_neighbors=max(2, min(max(_NEIGHBOURS), size // 8)), algorithm="brute")
-        nearest = search.fit(view).kneighbors(return_distance=False)
-        for count in _NEIGHBOURS:
-            hops = hop_counts(nearest[:, :count], pivots)
-            kernel += np.exp(-hops / hops.mean())
+    search = NearestNeighbors(n_neighbors=max(2, min(max(_NEIGHBOURS), size // 8)), algorithm="brute")
+    nearest = [search.fit(view).kneighbors(return_distance=False) for view in views]
+
+    def closeness(graph: Array) -> Array:
+        hops = hop_counts(graph, pivots)
+        return np.asarray(np.exp(-hops / hops.mean()))
+
+    graphs = [table[:, :count] for table in nearest for count in _NEIGHBOURS]
+    kernel = np.sum(in_threads(closeness, graphs), axis=0, dtype=np.float64)
     kernel -= kernel[:, :pivots].mean(axis=1, keepdims=True)
     kernel -= kernel.mean(axis=0)
     values, vectors = eigh(kernel[:, :pivots], subset_by_index=(max(0, pivots - _DIMENSIONS), pivots - 1))

@@ -48,6 +48,8 @@ class Sketch:
 
     @cached_property
     def _nearest(self) -> sp.csr_matrix:
+        if len(self.rows) == len(self.view):  # each cell is its own reference
+            return sp.eye(len(self.rows), dtype=np.float32, format="csr")[np.argsort(self.rows)]
         return nearest_weights(self.view, self.reference)
 
     def extend(self, columns: Array, cells: Array | None = None) -> Array:

@@ -14,7 +14,9 @@ from ..core._problem import Problem
 from ._landmarks import Groups, pooled
 
 _STEPS, _SWEEPS, _LAST_SWEEPS = 20, 6, 40
-_ENTRIES_PER_BLOCK = 270_000
+_ENTRIES_PER_BLOCK = 400_000
+#: A map that changes by less than this share leaves the loop.
+_SETTLED = 0.01
 
 
 class Stack(NamedTuple):
@@ -56,29 +58,45 @@ class Summary:
         fused, shape = self.problem.fused, tuple(map(len, self.problem.weights))
         if affinities is None:
             affinities = np.zeros(shape) if fused is None else fused.source @ fused.target.T
-        fixed = np.broadcast_to((affinities / self.problem.epsilon).astype(np.float32), (len(maps), *shape))
-        parts = blocks(len(maps), _ENTRIES_PER_BLOCK // fixed[0].size)
-        return concatenate(*in_threads(lambda part: self._settle(maps[part].astype(np.float32), fixed[part]), parts))
+        fixed = (affinities / self.problem.epsilon).astype(np.float32)
+        return concatenate(
+            *in_threads(
+                lambda part: self._settle(maps[part].astype(np.float32), fixed[part] if fixed.ndim == 3 else fixed),
+                blocks(len(maps), _ENTRIES_PER_BLOCK // (shape[0] * shape[1])),
+            )
+        )
 
     def _settle(self, maps: Array, fixed: Array) -> Stack:
+        g, moving = np.zeros((len(maps), 1, fixed.shape[-1]), np.float32), np.arange(len(maps))
+        for _ in range(_STEPS - 1):
+            before = maps[moving]
+            after, g[moving], _ = self._step(before, g[moving], fixed[moving] if fixed.ndim == 3 else fixed, _SWEEPS)
+            maps[moving] = after
+            moving = moving[_squared_norms(after - before) > _SETTLED**2 * _squared_norms(after)]
+            if not len(moving):
+                break
+        _, g, transport = self._step(maps, g, fixed, _LAST_SWEEPS)
+        return Stack(maps, transport + _squared_norms(maps) / 2, float(self.problem.epsilon) * g[:, 0])
+
+    def _step(self, maps: Array, g: Array, fixed: Array, sweeps: int) -> tuple[Array, Array, Array]:
+        """Return the next maps, the potentials over ε, and the transport costs."""
         # POT's batch solver can't be warm-started and is many times slower; the benchmarks measure it.
         epsilon = float(self.problem.epsilon)
         x, y = (side.astype(np.float32) for side in self.problem.features)
         a, b = (weights.astype(np.float32)[:, None] for weights in self.problem.weights)
-        g = np.zeros((len(maps), 1, len(y)), np.float32)
-        for step in range(1, _STEPS + 1):
-            kernel = x @ (maps.mT / epsilon) @ y.T
-            kernel += fixed
-            kernel += g
-            top = kernel.max(axis=2, keepdims=True)
-            kernel -= top
-            np.exp(kernel.clip(-25, 0, out=kernel), out=kernel)
-            v = np.broadcast_to(b, (len(maps), *b.shape))
-            for _ in range(_LAST_SWEEPS if step == _STEPS else _SWEEPS):
-                v = b / (kernel.mT @ (a / (kernel @ v)))
-            sums = kernel @ v
-            g += np.log(v / b).mT
-            if step < _STEPS:
-                maps = (kernel @ (v * y)).mT @ (a / sums * x)
-        transport = epsilon * ((g @ b)[:, 0, 0] - ((np.log(sums) + top).mT @ a)[:, 0, 0])
-        return Stack(maps, transport + (maps**2).sum(axis=(1, 2)) / 2, epsilon * g[:, 0])
+        kernel = x @ (maps.mT / epsilon) @ y.T
+        kernel += fixed
+        kernel += g
+        top = np.take_along_axis(kernel, kernel.argmax(axis=2, keepdims=True), axis=2)  # on short rows, beats max
+        kernel -= top
+        np.exp(kernel.clip(-25, 0, out=kernel), out=kernel)
+        v = b
+        for _ in range(sweeps):
+            v = b / (kernel.mT @ (a / (kernel @ v)))
+        sums, g = kernel @ v, g + np.log(v / b).mT
+        transport = epsilon * (g @ b - (np.log(sums) + top).mT @ a)[:, 0, 0]
+        return (kernel @ (v * y)).mT @ (a / sums * x), g, transport
+
+
+def _squared_norms(maps: Array) -> Array:
+    return np.asarray(np.einsum("kij,kij->k", maps, maps))

@@ -50,7 +50,7 @@ class Problem:
     def draft(self) -> "Problem":
         """Return a cheaper twin, for plans that only have to move M or start another solve."""
         pairs = len(self.weights.source) * len(self.weights.target)
-        if pairs <= _CHEAP_PAIRS:
+        if pairs <= _CHEAP_PAIRS or self.truncation:
             return self
         return replace(self, backend=None if self.backend == "pot" else self.backend, truncation=_TRUNCATION)
 

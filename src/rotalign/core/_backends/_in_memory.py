@@ -39,7 +39,9 @@ class InMemory(Backend):
             return super().average(epsilon, offsets, values)
         entries, scales, sums, log_sums = self._rows(epsilon, offsets)
         centre = values.mean(axis=0, dtype=np.float64)
-        return log_sums, entries @ (scales[:, None] * (values - centre)).astype(entries.dtype) / sums[:, None] + centre
+        scaled = (scales[:, None] * (values - centre)).astype(entries.dtype)
+        totals = np.concatenate(in_threads(lambda rows: entries[rows] @ scaled, self.row_blocks(thread_count())))
+        return log_sums, totals / sums[:, None] + centre
 
     def _fits(self, epsilon: float, offsets: Array) -> bool:
         kernel = self._kernel
