@@ -182,10 +182,13 @@ def test_one_feature_is_matched_in_order():
     assert np.corrcoef(mdata["left"].X[:, 0], mdata["left"].obsm["X_rot"][:, 0])[0, 1] > 0.85
 
 
-def test_duplicate_cells_land_together(mdata):
-    doubled = from_arrays(np.tile(mdata["source"].X[:20], (6, 1)), mdata["target"].X)
-    ra.tl.rot_align(doubled)
-    np.testing.assert_allclose(doubled["left"].obsm["X_rot"][:20], doubled["left"].obsm["X_rot"][100:], atol=1e-3)
+@pytest.mark.parametrize(("distinct", "copies"), [(20, 6), (37, 3), (101, 2)])
+@pytest.mark.parametrize("seed", range(2))
+def test_duplicate_cells_land_together(mdata, distinct, copies, seed):
+    doubled = from_arrays(np.tile(mdata["source"].X[:distinct], (copies, 1)), mdata["target"].X)
+    ra.tl.rot_align(doubled, rng=seed)
+    mapped = doubled["left"].obsm["X_rot"].reshape(copies, distinct, -1)
+    assert np.ptp(mapped, axis=0).max() < 1e-3
 
 
 @pytest.mark.parametrize("sizes", [(30, 30_000), (30_000, 30)])

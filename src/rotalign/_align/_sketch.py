@@ -48,7 +48,8 @@ class Sketch:
 
     @cached_property
     def _nearest(self) -> sp.csr_matrix:
-        if len(self.rows) == len(self.view):  # each cell is its own reference
+        # Each cell is its own reference, unless some are duplicates, which a graph's ties would set apart.
+        if len(self.rows) == len(self.view) == len(np.unique(self.reference, axis=0)):
             return sp.eye(len(self.rows), dtype=np.float32, format="csr")[np.argsort(self.rows)]
         return nearest_weights(self.view, self.reference)
 
