@@ -24,8 +24,8 @@ from .peers.exchange import peak_gigabytes
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "docs" / "results"
 PEERS = {
-    "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14"],
-    "maxfuse": ["maxfuse==0.0.2"],
+    "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14", "scanpy<1.13"],  # it imports private parts of scanpy
+    "maxfuse": ["maxfuse==0.0.2", "anndata<0.13"],  # it passes AnnData a dtype
     "paste": ["paste-bio==1.4.0", "pot==0.9.4", "anndata", "scikit-learn", "seaborn"],  # it declares no dependencies
 }
 
