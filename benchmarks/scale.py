@@ -63,13 +63,12 @@ def cells():
 
 def draw(table):
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    table = table.join(table["method"].str.partition(", ").set_axis(["tool", "comma", "solver"], axis=1))
+    table = table.assign(tool=table["method"].str.partition(", ")[0])
     for panel, column, label in zip(panels, ("seconds", "gigabytes"), ("seconds", "peak memory (GB)"), strict=True):
-        for tool, part in table.groupby("tool", sort=False):
-            panel.loglog(part["cells"], part[column], "o-", label=tool)
-        for solver, *place in table[["solver", "cells", column]].itertuples(index=False):
-            panel.annotate(solver, place, (4, -11), textcoords="offset points", color="C0", fontsize="small")
-        panel.margins(0.22, 0.1)
+        for (_, part), color in zip(table.groupby("tool", sort=False), ("C0", "C1"), strict=True):
+            panel.loglog(part["cells"], part[column], color=color)
+            for (method, points), marker in zip(part.groupby("method", sort=False), "os^", strict=False):
+                panel.plot(points["cells"], points[column], marker, color=color, label=method)
         panel.yaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )
