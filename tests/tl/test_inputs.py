@@ -1,6 +1,7 @@
 """Untidy objects give the result of a clean one, or a clear error."""
 
 import warnings
+from importlib.metadata import version
 
 import dask.array as da
 import mudata
@@ -121,6 +122,20 @@ def test_stale_maps(expected, tmp_path):
     assert_same(mdata, expected)
     saved = round_trip(mdata, tmp_path)
     np.testing.assert_array_equal(saved[saved["adt"].obs_names].obsm["X_rot"], saved["adt"].obsm["X_rot"])
+
+
+@pytest.mark.skipif(version("mudata").startswith("0.3."), reason="only later releases refuse this update")
+def test_cells_both_renamed_and_filtered_leave_the_global_tables_whole(expected):
+    mdata = counts(100, 320)
+    mdata.obs["batch"], mdata.obsm["own"] = np.arange(100), np.ones((100, 2))
+    before = mdata.obs.copy()
+    for name, adata in clean().mod.items():
+        adata.obs_names = name + adata.obs_names
+        mdata.mod[name] = adata
+    with pytest.warns(UserWarning, match="no longer fits its modalities"):
+        assert_same(mdata, expected)
+    pd.testing.assert_frame_equal(mdata.obs, before)
+    assert {name: len(values) for name, values in mdata.obsm.items()} == {"adt": 100, "rna": 100, "own": 100}
 
 
 @pytest.mark.parametrize(

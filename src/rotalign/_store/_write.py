@@ -61,19 +61,28 @@ def _joint_embedding(mdata: MuData, entries: Entries) -> Array | None:
     source, target = (mdata.mod[name].obs_names for name in entries.cells)
     if source.isin(target).any():
         return None
-    if not (source.append(target).isin(mdata.obs_names).all() and set(entries.cells) <= set(mdata.obsmap)):
-        try:
-            with quiet_mudata():
-                mdata.update()
-        except NotImplementedError:
-            warn("mdata.obs no longer fits its modalities, so mdata.obsm is left alone. Rebuild it: MuData(mdata.mod).")
-            return None
+    current = source.append(target).isin(mdata.obs_names).all() and set(entries.cells) <= set(mdata.obsmap)
+    if not (current or _try_update(mdata)):
+        warn("mdata.obs no longer fits its modalities, so mdata.obsm is left alone. Rebuild it: MuData(mdata.mod).")
+        return None
     rows = source.append(target).get_indexer(mdata.obs_names)
     joint: Array = np.concatenate([side["embedding"] for side in entries.cells.values()])[rows]
     joint[rows < 0] = np.nan
     if not mdata.obs_names.is_unique:  # stacked modalities: a third may reuse these names
         joint[sum(np.ravel(mdata.obsmap[name]) for name in entries.cells) == 0] = np.nan
     return joint
+
+
+def _try_update(mdata: MuData) -> bool:
+    """Bring the global tables up to date with the modalities, or leave them as they were."""
+    tables = {name: table.copy() for name, table in vars(mdata).items() if name.startswith(("_obs", "_var"))}
+    try:
+        with quiet_mudata():
+            mdata.update()
+    except NotImplementedError:  # mudata 0.4 gives up on names both changed and filtered, after overwriting the tables
+        vars(mdata).update(tables)
+        return False
+    return True
 
 
 def spread_out(values: Array, rows: Array, size: int) -> Array:
