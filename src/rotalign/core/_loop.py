@@ -77,7 +77,9 @@ def alternate(
         settled = change <= tol and accurate
         last = settled or step == max_iter
 
-        accuracy = finest if last and approximate else float(np.clip(change / _FINER_THAN_CHANGE, finest, roughest))
+        accuracy = float(np.clip(change / _FINER_THAN_CHANGE, finest, roughest))
+        if last and approximate:
+            accuracy = finest
         coupling = draft.plan(transform, coupling.g, tol=accuracy, max_iter=_INNER_ITERATIONS)
         if last and (draft is not problem or coupling.marginal_error > marginal_tol):
             coupling = problem.plan(transform, coupling.g, tol=marginal_tol)

@@ -78,16 +78,23 @@ class Fit:
                 raise RuntimeError(f"The potentials did not converge at epsilon={epsilon}. Pass a larger one.")
         if (fused is not None) != (points is not None and self._has_fused):
             raise ValueError("Pass `fused` when, and only when, you map new points after a fit with a fused cost.")
-        own, other = problem.features[::-1] if inverse else problem.features
-        coupling = coupling.T if inverse else coupling
+        source, target = problem.features
         if points is None:
-            return coupling.average(other)
+            return coupling.T.average(source) if inverse else coupling.average(target)
+        if inverse:
+            new_target = check_matrix("points", points, columns=target.shape[1])
+            return _carry(coupling.T, self._cost(Sides(source, new_target), fused).T, source)
+        new_source = check_matrix("points", points, columns=source.shape[1])
+        return _carry(coupling, self._cost(Sides(new_source, target), fused), target)
 
-        new = check_matrix("points", points, columns=own.shape[1])
-        features = Sides(other, new) if inverse else Sides(new, other)
-        cost = join(Cost(features.source @ self.M.T, features.target), _fixed_cost(features, fused, self._squared))
-        rows, columns = cost.T if inverse else cost
-        return replace(coupling, cost=Cost(rows, columns)).for_source(rows).average(other)
+    def _cost(self, features: Sides[Array], fused: Fused | None) -> Cost:
+        learned = Cost(features.source @ self.M.T, features.target)
+        return join(learned, _fixed_cost(features, fused, self._squared))
+
+
+def _carry(coupling: Coupling, cost: Cost, values: Array) -> Array:
+    """Average the columns' `values` for new rows, whose cost is given, under the columns' fitted potential."""
+    return replace(coupling, cost=cost).for_source(cost.source).average(values)
 
 
 def prox_rot(

@@ -69,12 +69,12 @@ def descend(
         else:
             longest_step = min(1 / (1 + reversals), 2 * step)
             average, step = _line_search(problem, average, moment, check, longest_step)
-        earlier = previous
+        before_previous = previous
         previous = transform
         transform = average.shrink(problem.penalty)
         changes.append(relative_change(previous, transform))
         # Kesten's rule: both estimates share the potentials' noise, which shows only as M turning back.
-        if len(changes) > 1 and relative_change(earlier, transform) < np.hypot(changes[-2], changes[-1]):
+        if len(changes) > 1 and relative_change(before_previous, transform) < np.hypot(changes[-2], changes[-1]):
             reversals += 1
         if changes[-1] <= tol:
             break
@@ -168,6 +168,7 @@ class _MinibatchDual:
         return sum(plans[1:], plans[0])
 
     def _batches(self, cost: Cost) -> Iterator[tuple[Sides[Array], Array]]:
+        """Yield each batch's cells and its block of (f + g − cost) / ε, under the potentials of that moment."""
         epsilon = self.problem.epsilon
         dtype = np.float64 if cost.needs_double(epsilon) else np.float32
         for rows, columns in zip(*(_shuffled(size, self.rng) for size in cost.shape), strict=True):
@@ -179,6 +180,7 @@ class _MinibatchDual:
 
 
 def _shuffled(size: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield batches without end, passing through all cells in a new order each time."""
     while True:
         yield from np.array_split(rng.permutation(size), math.ceil(size / BATCH))
 
@@ -188,10 +190,12 @@ def _shares(weights: Array) -> Array:
 
 
 def _picker(rows: Array, size: int) -> Operator:
+    """Return the operator that takes some rows of a matrix."""
     return aslinearoperator(sp.eye(size, format="csr")[rows])
 
 
 def _softmax(logits: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each row's weighted log-sum-exp, and the rows scaled to sum to 1."""
     top = logits.max(axis=1, keepdims=True)
     block = np.exp((logits - top).clip(FLOOR, 0)) * weights.astype(logits.dtype)
     sums = block.sum(axis=1, keepdims=True)

@@ -10,6 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 from .._types import Array, Operator, Sides
 from ._penalties import Penalty
 
+#: A singular value under this share of the largest is only rounding.
+_NULL = 1e-12
+
 
 @dataclass(frozen=True)
 class Factored:
@@ -37,7 +40,7 @@ class Factored:
     @property
     def axes(self) -> Sides[Array]:
         """V √S and U √S, without null directions: both sides' maps into the space they share."""
-        kept = self.s > 1e-12 * self.s.max()
+        kept = self.s > _NULL * self.s.max()
         root = np.sqrt(self.s[kept])
         return Sides(self.v[:, kept] * root, self.u[:, kept] * root)
 
@@ -100,7 +103,9 @@ Transform: TypeAlias = Dense | Factored
 def densify(operator: Operator) -> Array:
     """Multiply an operator out, from its narrower side. Near a tie, from the one that has no plan to transpose."""
     rows, columns = operator.shape
-    return np.asarray(operator @ np.eye(columns) if 2 * columns < rows else (operator.T @ np.eye(rows)).T)
+    if 2 * columns < rows:
+        return np.asarray(operator @ np.eye(columns))
+    return np.asarray(operator.T @ np.eye(rows)).T
 
 
 def squared_norm(transform: Transform) -> float:

@@ -66,9 +66,11 @@ class Backend:
     def row_blocks(self, workers: int) -> list[slice]:
         """Cut the rows into equal blocks, the same number for each worker."""
         rows, columns = self.cost.shape
-        rounds = math.ceil(rows * columns / (_PAIRS_PER_BLOCK * workers))
-        count = rounds * workers if rows * columns > _PAIRS_WORTH_A_THREAD else 1
-        return blocks(rows, math.ceil(rows / count))
+        pairs = rows * columns
+        if pairs <= _PAIRS_WORTH_A_THREAD:
+            return blocks(rows, rows)
+        blocks_per_worker = math.ceil(pairs / (_PAIRS_PER_BLOCK * workers))
+        return blocks(rows, math.ceil(rows / (blocks_per_worker * workers)))
 
     def margins(self, epsilon: float, offsets: Array, log_weights: Array, slack: float) -> tuple[Array, Array]:
         """Take both of Sinkhorn's half-steps in one pass.
@@ -124,8 +126,8 @@ def _extrapolate(trail: Sequence[Point], weights: Array) -> Array:
     """Mix the last iterates so that their steps cancel as nearly as they can."""
     steps = np.array([point.step for point in trail])
     images = np.array([point.g for point in trail]) + steps
-    turns = steps[:-1] - steps[-1]
-    gram = (turns * weights) @ turns.T
+    differences = steps[:-1] - steps[-1]
+    gram = (differences * weights) @ differences.T
     ridge = np.diag(1e-6 * np.diag(gram) + np.finfo(float).tiny)
-    mix = np.linalg.lstsq(gram + ridge, -(turns * weights) @ steps[-1])[0]
+    mix = np.linalg.lstsq(gram + ridge, -(differences * weights) @ steps[-1])[0]
     return np.asarray(images[-1] + mix @ (images[:-1] - images[-1]))

@@ -5,6 +5,7 @@ product serves both half-steps. The kernels fill arrays that they are given: ret
 Python, where a Ctrl-C turns into a SystemError.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -68,21 +69,25 @@ def _larger(_context: Any, first: Any, second: Any) -> Any:
     return first(first, second), generate
 
 
+def _rounded_up(size: int, step: int) -> int:
+    return math.ceil(size / step) * step
+
+
 def _tiled(values: Array) -> Array:
     """Cut rows into tiles, padded with zeros."""
-    padded = np.zeros((-(-len(values) // _COLUMNS) * _COLUMNS, values.shape[1]), values.dtype)
+    padded = np.zeros((_rounded_up(len(values), _COLUMNS), values.shape[1]), values.dtype)
     padded[: len(values)] = values
     return padded.reshape(-1, _COLUMNS, values.shape[1])
 
 
 def _pack(source: Array, target: Array, epsilon: float, offsets: Array) -> tuple[Array, Array]:
     """Lay the factors out as strips and tiles, with the offsets as one more column."""
-    strips = np.ones((-(-len(source) // _ROWS) * _ROWS, source.shape[1] + 1), source.dtype)
+    strips = np.ones((_rounded_up(len(source), _ROWS), source.shape[1] + 1), source.dtype)
     strips[: len(source), :-1] = source / (epsilon * _LN2)
-    padded = np.zeros((target.shape[1] + 1, -(-len(target) // _COLUMNS) * _COLUMNS), source.dtype)
+    padded = np.zeros((target.shape[1] + 1, _rounded_up(len(target), _COLUMNS)), source.dtype)
     padded[:-1, : len(target)] = target.T
     padded[-1, : len(target)] = offsets / _LN2
-    padded[-1, len(target) :] = -1e30
+    padded[-1, len(target) :] = -1e30  # so that the padding gets no mass
     tiles = padded.reshape(len(padded), -1, _COLUMNS).transpose(1, 0, 2)
     return strips.reshape(-1, _ROWS, strips.shape[1]), np.ascontiguousarray(tiles)
 

@@ -45,8 +45,11 @@ class InMemory(Backend):
         return log_sums, totals / sums[:, None] + centre
 
     def _fits(self, epsilon: float, offsets: Array) -> bool:
+        """Say whether the kept kernel can serve these offsets."""
         kernel = self._kernel
-        return kernel is not None and kernel.epsilon == epsilon and bool(np.ptp(offsets - kernel.offsets) < _DRIFT)
+        if kernel is None or kernel.epsilon != epsilon:
+            return False
+        return bool(np.ptp(offsets - kernel.offsets) < _DRIFT)
 
     def _rows(self, epsilon: float, offsets: Array) -> tuple[Array, Array, Array, Array]:
         """Return the kernel, its columns' scales, and its scaled rows' sums and log-sum-exps."""

@@ -52,14 +52,17 @@ def _lowest_cut(log_shares: Array, share: float, per_row: int) -> Array:
 
 def _leading(owners: Array, log_shares: Array, share: float, per_row: int) -> Array:
     """Mark the leading entries of each row. `owners` gives the entries' rows, in ascending order."""
+    # Sort each row's entries in falling order, and sum the shares that come before each.
     keys = owners * _SPAN - log_shares
     ordered = np.sort(keys)
     firsts = np.searchsorted(owners, np.arange(owners.max(initial=-1) + 2))
     before = np.r_[0, np.cumsum(np.exp(owners * _SPAN - ordered))]
+    # A row ends where it has enough mass, or enough entries.
     starts = firsts[:-1]
     ends_by_mass = np.searchsorted(before, before[starts] + share)
     ends_by_number = np.minimum(starts + per_row, firsts[1:])
     ends = np.minimum(ends_by_mass, ends_by_number)
+    # Keep what reaches the row's last entry, in the order that it came in.
     cuts = ordered[ends - 1]
     kept: Array = keys <= cuts[owners]
     surplus = np.searchsorted(ordered, cuts, side="right") - ends

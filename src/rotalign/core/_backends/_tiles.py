@@ -18,7 +18,9 @@ def logits(source: Array, target: Array, epsilon: float, offsets: Array) -> Iter
     """Yield `source @ target.T / epsilon + offsets` in tiles of whole rows."""
     right = np.vstack([target.T, offsets], dtype=source.dtype)
     for rows in blocks(len(source), max(_FEWEST_ROWS, _PAIRS_PER_TILE // len(target))):
-        yield rows, np.c_[source[rows] / epsilon, np.ones_like(source, shape=rows.stop - rows.start)] @ right
+        # A column of ones brings the offsets into the same product.
+        ones = np.ones(rows.stop - rows.start, source.dtype)
+        yield rows, np.c_[source[rows] / epsilon, ones] @ right
 
 
 def _exponentiate(tile: Array, out: Array) -> Array:
