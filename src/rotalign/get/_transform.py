@@ -35,7 +35,7 @@ def transform(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     """
     result = Result(mdata, key)
     stored = result.transform
-    (source, target) = result.features
+    source, target = result.features
     check_memory(
         "M as a dense table", 8 * len(source) * len(target), "Use ra.get.feature_links for its largest entries."
     )

@@ -6,7 +6,7 @@ from mudata import MuData
 
 from .._checks import check_range
 from .._store._result import Result
-from .._types import Sides
+from .._types import Array, Sides
 from ._canvas import Canvas, Drawn, Keys, Panels, listed, plot, title
 from ._marks import heatmap
 
@@ -44,22 +44,38 @@ def sparsity(
         sizes = np.abs(table.to_numpy())
         limit = np.quantile(sizes[sizes > 0], 0.98)  # a few large entries would wash out the rest
         heatmap(panel, table.where(table != 0), "entry of M", cmap=shades, vmin=-limit, vmax=limit)
-        whole = len(result.features.target), len(result.features.source)
-        part = "strongest {} × {} of {:,} × {:,} features".format(*table.shape, *whole) if table.shape != whole else ""
-        title(panel, f"{result.key}: {zeros:.1%} zeros", part)
+        title(panel, f"{result.key}: {zeros:.1%} zeros", _part_shown(table, result))
     return canvas.finish(show, return_fig)
 
 
 def _strongest(result: Result, count: int) -> tuple[pd.DataFrame, float]:
     """Return a block of M, and the share of zeros in all of it. Factors are not multiplied out."""
     stored = result.transform
-    lengths = [np.linalg.norm(side, axis=1) for side in (stored if isinstance(stored, Sides) else (stored.T, stored))]
-    columns, rows = (np.sort(np.argsort(-side, kind="stable")[:count]) for side in lengths)
+    by_feature = stored if isinstance(stored, Sides) else Sides(stored.T, stored)
+    lengths = Sides(*(np.linalg.norm(side, axis=1) for side in by_feature))
+    rows = _longest(lengths.target, count)
+    columns = _longest(lengths.source, count)
     if isinstance(stored, Sides):
         block = stored.target[rows] @ stored.source[columns].T
-        zeros = 1 - np.prod([np.mean(side > 0) for side in lengths])
+        zeros = 1 - np.mean(lengths.source > 0) * np.mean(lengths.target > 0)
     else:
         block = stored[np.ix_(rows, columns)]
         zeros = np.mean(stored == 0)
-    source, target = (names.rename(side.name) for names, side in zip(result.features, result.sides, strict=True))
-    return pd.DataFrame(block, target[rows], source[columns]), float(zeros)
+    row_names = result.features.target[rows].rename(result.sides.target.name)
+    column_names = result.features.source[columns].rename(result.sides.source.name)
+    return pd.DataFrame(block, row_names, column_names), float(zeros)
+
+
+def _longest(lengths: Array, count: int) -> Array:
+    """Return the places of the largest lengths, in the features' own order."""
+    return np.sort(np.argsort(-lengths, kind="stable")[:count])
+
+
+def _part_shown(table: pd.DataFrame, result: Result) -> str:
+    """Say how much of M the table holds, unless that is all of it."""
+    rows, columns = table.shape
+    all_rows = len(result.features.target)
+    all_columns = len(result.features.source)
+    if table.shape == (all_rows, all_columns):
+        return ""
+    return f"strongest {rows} × {columns} of {all_rows:,} × {all_columns:,} features"

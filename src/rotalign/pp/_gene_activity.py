@@ -57,19 +57,27 @@ def gene_activity(
     peaks = feature_positions(atac.adata.var)
     if peaks.empty:
         raise ValueError(f"{atac.place} has no peak positions. Name its features like 'chr1:100-200'.")
-    if genes is not None:
-        places = read_annotation(genes)
-    elif not isinstance(data, MuData) or (places := feature_positions(_only(data, "rna").adata.var)).empty:
-        raise ValueError("The genes' positions are not in var['interval']. Pass a GTF or BED file as `genes`.")
+    places = _genes_in_var(data) if genes is None else read_annotation(genes)
     found = peaks_of_genes(peaks, places, upstream)
     if found.empty:
         raise ValueError(f"No peak of {atac.place} overlaps a gene. {why_apart(peaks, places)}")
     by_gene = found.groupby(["name", "gene_id"])
     columns = by_gene.ngroup().to_numpy()
     var = _describe_genes(by_gene.size())
-    sums = sp.csr_matrix((np.ones(len(found), np.float32), (found["column"], columns)), (atac.adata.n_vars, len(var)))
-    counts = Matrix.of(atac.adata, atac.place, layer=layer).read(step=lambda block: sp.csr_matrix(block) @ sums)
+    overlaps = np.ones(len(found), np.float32)
+    peaks_by_genes = sp.csr_matrix((overlaps, (found["column"], columns)), shape=(atac.adata.n_vars, len(var)))
+    matrix = Matrix.of(atac.adata, atac.place, layer=layer)
+    counts = matrix.read(step=lambda block: sp.csr_matrix(block) @ peaks_by_genes)
     return AnnData(counts, obs=atac.adata.obs.copy(), var=var)
+
+
+def _genes_in_var(data: MuData | AnnData) -> pd.DataFrame:
+    """Return the genes' positions that 10x files carry in the RNA modality."""
+    if isinstance(data, MuData):
+        places = feature_positions(_only(data, "rna").adata.var)
+        if not places.empty:
+            return places
+    raise ValueError("The genes' positions are not in var['interval']. Pass a GTF or BED file as `genes`.")
 
 
 def _describe_genes(n_peaks: pd.Series) -> pd.DataFrame:
@@ -78,12 +86,14 @@ def _describe_genes(n_peaks: pd.Series) -> pd.DataFrame:
     names = pd.Index(var["name"].tolist())
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of suffixes that are taken already
         var.index = make_index_unique(names)
-    has_ids = (var["gene_id"] != "").any()
-    return var.rename(columns={"gene_id": "gene_ids"})[["n_peaks", "gene_ids"] if has_ids else ["n_peaks"]]
+    if (var["gene_id"] == "").all():
+        return var[["n_peaks"]]
+    return var[["n_peaks", "gene_id"]].rename(columns={"gene_id": "gene_ids"})
 
 
 def _only(mdata: MuData, kind: str) -> Modality:
-    found = [side for name in mdata.mod if (side := modality(mdata, name)).kind == kind]
+    sides = [modality(mdata, name) for name in mdata.mod]
+    found = [side for side in sides if side.kind == kind]
     if len(found) != 1:
         raise ValueError(f"mdata has {len(found)} {kind.upper()} modalities. Pass the peaks' AnnData and `genes`.")
     return found[0]

@@ -1,7 +1,7 @@
 """The usual representation of each kind of counts."""
 
 from collections.abc import Mapping
-from typing import get_args
+from typing import NamedTuple, cast, get_args
 
 from anndata import AnnData
 from mudata import MuData
@@ -15,6 +15,16 @@ from .._read._representation import describe_reading
 from .._spaces._scaling import dense
 from .._store._prepared import write_prepared
 from .._store._slots import writable
+from .._types import Array
+
+
+class _Prepared(NamedTuple):
+    """One modality's representation, and how it was made."""
+
+    values: Array
+    recipe: Recipe
+    #: The kind that the user named, in this call or an earlier one.
+    named_kind: str | None
 
 
 def prepare(
@@ -73,18 +83,22 @@ def prepare(
         raise TypeError(f"Pass a MuData or an AnnData, not {type(data).__name__}.")
     check_range("n_comps", n_comps, "[1, inf)", whole=True)
     sides = [modality(data, name) for name in data.mod] if isinstance(data, MuData) else [Modality("adata", data)]
-    prepared = []
-    for side in sides:
-        named_kind = side.option("kind", kind) or side.prepared.get("kind")
-        check_choice("kind", named_kind, [None, *get_args(Kind)])
-        own_layer = side.option("layer", layer)
-        matrix = Matrix.of(side.adata, side.place, layer=own_layer)
-        recipe = Recipe.normalising(matrix, named_kind or side.kind, own_layer)  # type: ignore[arg-type]
-        if recipe.normalisation != "clr":
-            recipe = recipe.reducing(matrix, n_comps)
-        log(f"{side.place}.obsm[{recipe.slot!r}]: {describe_reading(recipe)}")
-        prepared.append((dense(matrix.read(step=recipe)), recipe, named_kind))
+    # Every modality is computed before any is written, so that an error leaves nothing half done.
+    results = [_prepare_one(side, kind, layer, n_comps) for side in sides]
     data = writable(data, copy=copy)
-    for side, made in zip(sides, prepared, strict=True):
-        write_prepared(data.mod[side.name] if isinstance(data, MuData) else data, *made)
+    for side, result in zip(sides, results, strict=True):
+        adata = data.mod[side.name] if isinstance(data, MuData) else data
+        write_prepared(adata, result.values, result.recipe, result.named_kind)
     return data if copy else None
+
+
+def _prepare_one(side: Modality, kinds: PerModality, layers: PerModality, n_comps: int) -> _Prepared:
+    named_kind = side.option("kind", kinds) or side.prepared.get("kind")
+    check_choice("kind", named_kind, [None, *get_args(Kind)])
+    layer = side.option("layer", layers)
+    matrix = Matrix.of(side.adata, side.place, layer=layer)
+    recipe = Recipe.normalising(matrix, cast("Kind", named_kind or side.kind), layer)
+    if recipe.normalisation != "clr":  # a panel of antibodies is narrow enough as it is
+        recipe = recipe.reducing(matrix, n_comps)
+    log(f"{side.place}.obsm[{recipe.slot!r}]: {describe_reading(recipe)}")
+    return _Prepared(dense(matrix.read(step=recipe)), recipe, named_kind)
