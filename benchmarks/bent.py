@@ -40,12 +40,18 @@ def halves(section, shift, seed):
     return source, target, truth, radius
 
 
-def error(section, shift, seed, mapping):
+def align(section, shift, seed, mapping):
+    """Align a section's halves, and return the error in radii and the seconds that it took."""
     source, target, truth, radius = halves(section, shift, seed)
     with warnings.catch_warnings(action="ignore"):
         mdata = MuData({"source": source, "target": target}, axis=1)
-        ra.tl.rot_align_spatial(mdata, mapping=mapping)
-    return np.linalg.norm(mdata["source"].obsm["spatial_rot"] - truth, axis=1).mean() / radius
+        seconds = timed(ra.tl.rot_align_spatial, mdata, mapping=mapping)
+    distances = np.linalg.norm(mdata["source"].obsm["spatial_rot"] - truth, axis=1)
+    return {"seconds": seconds, "error": distances.mean() / radius}
+
+
+def error(section, shift, mapping):
+    return np.mean([align(section, shift, seed, mapping)["error"] for seed in SEEDS])
 
 
 def bent():
@@ -53,7 +59,7 @@ def bent():
     for name in TISSUES:
         section = first_section(name)
         rows[name] = {
-            mapping if shift else f"not bent, {mapping}": np.mean([error(section, shift, s, mapping) for s in SEEDS])
+            mapping if shift else f"not bent, {mapping}": error(section, shift, mapping)
             for shift, mappings in MAPPINGS.items()
             for mapping in mappings
         }
@@ -69,12 +75,7 @@ def large_run(size):
     points += 0.02 * points.std(axis=0) * rng.normal(size=points.shape)
     cells = pd.DataFrame(index=np.arange(len(rows)).astype(str))
     drawn = anndata.AnnData(section.X[rows], obs=cells, var=section.var, obsm={"spatial": points})
-    source, target, truth, radius = halves(drawn, 0.2, 0)
-    with warnings.catch_warnings(action="ignore"):
-        mdata = MuData({"source": source, "target": target}, axis=1)
-    seconds = timed(ra.tl.rot_align_spatial, mdata, mapping="smooth")
-    distances = np.linalg.norm(mdata["source"].obsm["spatial_rot"] - truth, axis=1)
-    return {"seconds": seconds, "error": distances.mean() / radius}
+    return align(drawn, 0.2, 0, "smooth")
 
 
 def large():

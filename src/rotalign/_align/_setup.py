@@ -19,7 +19,7 @@ from .knowledge._knowledge import Knowledge
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
-from .knowledge._proportions import LOOSE, Composition, composition_of, estimate_proportions
+from .knowledge._proportions import LOOSE, ROUNDS, Composition, composition_of, estimate_proportions
 from .knowledge._weighing import Priors
 from .solving._extension import Extension
 
@@ -170,7 +170,7 @@ def _test_knowledge(
         problem = graph_problem(reference.graphs, as_given.weights)
         geometry, _ = find_guide(problem, reference_prior, start=None, candidate=0, rng=rng, any_gap=False)
     balance = LOOSE if automatic else settings.exponent
-    estimate = estimate_proportions(priors.borne_out, populations, geometry=geometry, balance=balance)
+    estimate = estimate_proportions(priors.borne_out, populations, rounds=ROUNDS, geometry=geometry, balance=balance)
     if not automatic:
         return _TestedKnowledge(priors, estimate)
     composition = composition_of(estimate, priors.borne_out, populations, sketches, reference.weights)

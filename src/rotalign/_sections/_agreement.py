@@ -8,8 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._types import Array, Sides
-from ._overlap import THIN
-from ._units import spacing
+from ._units import is_flat, spacing
 
 #: Expression is averaged around this many probes, from this many spots, so that no comparison grows with the data.
 _PROBES = 1500
@@ -60,7 +59,7 @@ class Probes:
             np.concatenate([source.first_half, source.second_half, target.first_half, target.second_half])
         )
         _, widths, axes = np.linalg.svd(target.centres - target.centres.mean(axis=0), full_matrices=False)
-        if len(widths) == 3 and widths[2] <= THIN * widths[1]:
+        if is_flat(widths):
             axes = axes[:2]
         flat = target.centres @ axes.T
         values = Sides(source.means @ whiten, target.means @ whiten)

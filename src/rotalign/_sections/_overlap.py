@@ -13,10 +13,8 @@ from .._spaces._scaling import Projection
 from .._types import Array, Sides
 from ._pose import Pose
 from ._raster import LEAST_OVERLAP, Raster
-from ._units import axis_units, scales_to_try, spacing
+from ._units import axis_units, is_flat, scales_to_try, spacing
 
-#: A volume that is thinner than this share of its width is searched as a plane.
-THIN = 0.2
 #: The components of expression that are drawn. Each costs a Fourier transform for every rotation.
 _CHANNELS = 12
 #: They are divided by this power of their deviation, so that one strong gradient does not decide alone.
@@ -55,10 +53,6 @@ class _Frame(NamedTuple):
         directions, widths, axes = np.linalg.svd(points - centre, full_matrices=False)
         return cls(centre, axes, widths, directions * widths)
 
-    @property
-    def is_flat(self) -> bool:
-        return bool(len(self.widths) == 2 or self.widths[2] < THIN * self.widths[1])
-
 
 def scan(points: Sides[Array], expression: Sides[Array], rng: np.random.Generator) -> tuple[RoughPose, float]:
     """Return the pose under which expression agrees best, and by what share it beats any quite different one."""
@@ -87,7 +81,7 @@ def _lie_among(own: Array, other: Array) -> Array:
 
 def _scan(points: Sides[Array], expression: Sides[Array], rng: np.random.Generator) -> tuple[RoughPose, float]:
     frames = Sides(*map(_Frame.of, points))
-    dimensions = 2 if frames.source.is_flat and frames.target.is_flat else 3
+    dimensions = 2 if is_flat(frames.source.widths) and is_flat(frames.target.widths) else 3
     drawn = Sides(*(rng.permutation(len(side))[:_MOST_DRAWN] for side in points))
     source = frames.source.points[drawn.source, :dimensions]
     target = frames.target.points[drawn.target, :dimensions]

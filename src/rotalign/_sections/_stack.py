@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
 from ._motion import Motion
-from ._warp import spot_spacing
+from ._units import spacing
 
 #: A section that fits its neighbour badly tries this many in all, so that the chain can pass two bad ones in a row.
 _MOST_PARTNERS = 3
@@ -52,7 +52,7 @@ def without_drift(motion: Motion, points: Array, reference_spacing: float) -> Mo
 
     Each fit matches a neighbour's outline, so a chain of them would blow an organ's tip up to the size of its middle.
     """
-    if motion.warp is None or abs(spot_spacing(points) - reference_spacing) > _SAME_SPACING * reference_spacing:
+    if motion.warp is None or abs(spacing(points, neighbour=1) - reference_spacing) > _SAME_SPACING * reference_spacing:
         return motion
     moved = motion(points)
     resizing = np.sqrt(moved.var(axis=0).sum() / points.var(axis=0).sum())

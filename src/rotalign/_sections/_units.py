@@ -1,4 +1,4 @@
-"""The units of a section's coordinates: the spacing of its spots, and how they compare with another's."""
+"""The measures of a section: the spacing of its spots, its depth, and how its units compare with another's."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,16 +10,26 @@ from ._pose import rigid_scale
 _SIZE_RATIO = 1.7
 #: Where the units are unknown, the ratio of the sections' sizes is tried with each of these factors.
 _GUESSED_FACTORS = (0.8, 1.0, 1.25)
+#: On a grid this neighbour is as near as the first, and among scattered cells its distance varies less.
+_NEIGHBOUR = 3
+#: A volume that is thinner than this share of its width is a plane.
+_THIN = 0.2
 #: The rows of the larger and of the smaller Visium slide.
 _MOST_VISIUM_ROWS = 128
 _FEWEST_VISIUM_ROWS = 78
 
 
-def spacing(points: Array) -> float:
-    """Return the typical distance between neighbouring spots."""
+def spacing(points: Array, neighbour: int = _NEIGHBOUR) -> float:
+    """Return the typical distance from a spot to its first, second or later neighbour."""
     distinct = np.unique(points, axis=0)
-    distances, _ = KDTree(distinct).query(distinct, [min(4, len(distinct))])
+    # The search finds each spot itself first.
+    distances, _ = KDTree(distinct).query(distinct, [min(1 + neighbour, len(distinct))])
     return float(np.median(distances))
+
+
+def is_flat(widths: Array) -> bool:
+    """Say whether a section can be taken as a plane, given its widths along its principal axes."""
+    return bool(len(widths) == 2 or widths[2] <= _THIN * widths[1])
 
 
 def axis_units(points: Array) -> Array:

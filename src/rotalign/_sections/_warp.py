@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._types import Array, Sides
 from ._flow import Warp, gaussian
 from ._images import Patches, Shifts, local_shifts
 from ._pose import Pose
+from ._units import spacing
 
-__all__ = ["Warp", "fit_warp", "spot_spacing"]
+__all__ = ["Warp", "fit_warp"]
 
 #: The images are compared from coarse, which sees far, to fine. A blur is never under the spacing of the spots.
 _BLURS = np.geomspace(0.2, 0.04, 5)
@@ -73,23 +73,17 @@ def _register(sections: Sides[Patches]) -> Warp:
     width = max(_BUMP_WIDTH, 1.5 * gaps[count - 1]) if count > 1 else _BUMP_WIDTH
     warp = Warp(np.arange(centres.shape[1]), centres, float(width), np.zeros_like(centres))
     priors = [_prior(warp, reach) for reach in _REACHES]
-    spacing = max(spot_spacing(section.points) for section in sections)
-    for blur in np.maximum(_BLURS, spacing):
+    finest = max(spacing(section.points, neighbour=1) for section in sections)
+    for blur in np.maximum(_BLURS, finest):
         probes = order[gaps > 0.8 * blur]
         # Nearby probes see the same spots, so they share one vote.
         votes = 1 / gaussian(source.points[probes], source.points[probes], np.sqrt(2) * blur).sum(axis=1)
         for _ in range(_ROUNDS_PER_BLUR):
             moved, exposure = warp.follow(source.points)
-            shifts = local_shifts(Sides(source._replace(points=moved), target), moved[probes], blur, spacing)
+            shifts = local_shifts(Sides(source._replace(points=moved), target), moved[probes], blur, finest)
             shifts = Shifts(votes[:, None] * shifts.pull, votes[:, None, None] * shifts.precision)
             warp = replace(warp, velocities=_likeliest(warp.velocities, exposure[probes], shifts, priors))
     return warp
-
-
-def spot_spacing(points: Array) -> float:
-    """Return the usual distance from a spot to its nearest neighbour."""
-    distinct = np.unique(points, axis=0)
-    return float(np.median(KDTree(distinct).query(distinct, 2)[0][:, 1])) if len(distinct) > 1 else 0.0
 
 
 def _spread_out(points: Array, count: int) -> tuple[Array, Array]:

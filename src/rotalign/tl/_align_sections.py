@@ -16,7 +16,7 @@ from .._read._modality import Modality
 from .._read._section import coordinates
 from .._sections._motion import Motion
 from .._sections._stack import Fit, Verdict, judge_sections, partners_outwards, without_drift
-from .._sections._warp import spot_spacing
+from .._sections._units import spacing
 from .._store._derived import write_sections
 from .._store._frames import check_frame, frame_of_other_tool, set_aside
 from .._store._slots import check_key, check_writable
@@ -143,7 +143,7 @@ def _chain(
     jobs = {(section, others[0]): read(section, others[0]) for section, others in partners.items()}
     motions = [Motion(np.eye(reference.shape[1] + 1)) for _ in sections]
     random = np.random.default_rng(options["rng"])
-    spacing = spot_spacing(reference)
+    reference_spacing = spacing(reference, neighbour=1)
     fits = []
     for section in progress("Sections", list(partners)):
         for attempt, partner in enumerate(partners[section]):
@@ -153,7 +153,7 @@ def _chain(
             fits.append(Fit(section, partner, placed.verdict, z, placed.reason))
             is_sound = placed.verdict != "doubtful"
             if is_sound or attempt == 0:  # the nearest stands if no other fits
-                motions[section] = without_drift(motion, job.values.source[job.weights.source > 0], spacing)
+                motions[section] = without_drift(motion, job.values.source[job.weights.source > 0], reference_spacing)
             if is_sound:
                 break
             log(f"{sections[section].place} fits {sections[partner].place} badly. {placed.reason}")

@@ -151,11 +151,11 @@ def describe(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
     return params
 
 
-def announce(job: Job) -> None:
+def announce(job: Job, noun: str = "cells") -> None:
     """Say what is about to run."""
-    source, target = (side.modality.name for side in job.data)
+    source, target = (side.modality.place for side in job.data)
     n_source, n_target = map(len, job.weights)
-    log(f"Aligning {n_source:,} cells of {source!r} to {n_target:,} of {target!r} with solver={job.solver!r}.")
+    log(f"Aligning {n_source:,} {noun} of {source} to {n_target:,} of {target} with solver={job.solver!r}.")
 
 
 def report(alignment: Alignment, settings: Settings, links: Links | None = None) -> None:

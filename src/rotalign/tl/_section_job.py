@@ -10,7 +10,7 @@ from .._align._alignment import Alignment, solve_alignment
 from .._align.knowledge._evidence import Evidence
 from .._align.knowledge._knowledge import Knowledge
 from .._checks import check_choice, check_name, check_weights, counted
-from .._logging import log, warn
+from .._logging import warn
 from .._read._columns import weights
 from .._read._coordinates import tissue_rows
 from .._read._knowledge import read_shared
@@ -25,7 +25,7 @@ from .._sections._warp import Warp, fit_warp
 from .._spaces._scaling import varying_columns
 from .._types import Array, Sides
 from ._choices import PairMapping
-from ._job import Job, check_seed, read_settings, report
+from ._job import Job, announce, check_seed, read_settings, report
 from ._section_verdict import judge_placement, report_placement
 
 #: In radii. A warp departs about half as far from a rigid map through noise alone.
@@ -113,11 +113,7 @@ def _without_strays(section: Representation, masses: Array) -> Array:
 
 def place(job: SectionJob, mapping: str, rng: np.random.Generator) -> Placed:
     """Align two sections, fit the map between their frames, and test it. The caller tells of the verdict."""
-    places = Sides(*(side.modality.place for side in job.data))
-    n_source, n_target = map(len, job.weights)
-    log(
-        f"Aligning {n_source:,} spots of {places.source} to {n_target:,} of {places.target} with solver={job.solver!r}."
-    )
+    announce(job, "spots")
     affine = mapping != "rigid"
     layout = lay_sections(job.values, job.split, job.weights, job.settings, rng, affine=affine)
     alignment = solve_alignment(layout.setup, job.values.target, layout.settings, rng)
@@ -133,6 +129,7 @@ def place(job: SectionJob, mapping: str, rng: np.random.Generator) -> Placed:
     # A coordinate that is constant in each section is its depth in the stack, which is not ours to change.
     depth = ~varying_columns(job.values.source) & ~varying_columns(job.values.target)
     pose = pose.sparing(depth)
+    places = Sides(*(side.modality.place for side in job.data))
     report_placement(layout, pose, mapping, places, rng)
     judgement = judge_placement(layout, pose, job.split.n_hidden, job.features, rng)
 

@@ -93,10 +93,10 @@ def extended(term: Cost, sketches: Sides[Sketch]) -> Cost:
 
 def as_directions(term: Cost, weights: Sides[Array]) -> Cost:
     """Centre a term, keep its leading directions with the weaker ones raised, and give its rows unit length."""
-    source, target = term.centred(weights).equalised(weights)
-    variances = weights.source @ source[:, :_RANK] ** 2
+    source, target = term.centred(weights).equalised(weights, most=_RANK)
+    variances = weights.source @ source**2
     evened = variances**-0.25
-    return Cost(unit_rows(source[:, :_RANK] * evened), unit_rows(target[:, :_RANK] * evened))
+    return Cost(unit_rows(source * evened), unit_rows(target * evened))
 
 
 def split(size: int, count: int, rng: np.random.Generator) -> list[Array]:

@@ -48,9 +48,9 @@ def estimate_proportions(
     priors: Sequence[Prior],
     populations: Sides[Population],
     *,
+    rounds: int,
     geometry: Cost | None = None,
     balance: float = LOOSE,
-    rounds: int = ROUNDS,
 ) -> Estimate:
     """Alternate an unbalanced plan with M, centring and scaling each time under the weights of the last plan.
 
