@@ -5,6 +5,7 @@ import argparse
 from . import (
     bent,
     composition,
+    defaults,
     downstream,
     geometry,
     joint,
@@ -36,6 +37,7 @@ MODULES = (
     sections,
     bent,
     stack,
+    defaults,
 )
 PARTS = {module.__name__.rpartition(".")[2]: module for module in MODULES}
 

@@ -1,0 +1,138 @@
+"""Whether the method's constants and steps carry over: choose each on all sets but one, and score on that one."""
+
+from contextlib import ExitStack
+from functools import cache
+from typing import NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+
+from . import composition, separate
+from .harness import over, write_table
+from .protocol import FURTHER_TWO, GEOMETRY, MAIN_SIX, SEEDS, make_task
+
+
+class Choice(NamedTuple):
+    """A constant, and the values that are tried beside its present one."""
+
+    title: str
+    #: Its place under `rotalign._align`.
+    constant: str
+    others: tuple = ()
+    #: The value that switches its step off, if there is one.
+    off: object = None
+
+
+WITH_LINKS = (
+    Choice("loose plans", "_setup.LOOSE", (0.3, 0.7), off=1),
+    Choice("rounds of the estimate", "_setup.ROUNDS", (4, 12), off=1),
+    Choice("blur of the estimate", "knowledge._proportions._EPSILON", (0.075, 0.3)),
+    Choice("size of a neighbourhood", "knowledge._population._NEIGHBOURS", (8, 30), off=1),
+    Choice("more weight for rare cells", "knowledge._population._BANDWIDTH", (0.1, 0.4), off=np.inf),
+    Choice("whitening of components", "knowledge._population._WHITENING", (0.5, 1), off=0),
+    Choice("smoothing of linked features", "knowledge._links._OWN_SHARE", (0, 0.6), off=1),
+    Choice("components of many links", "knowledge._links._COMPONENTS", (30, 100)),
+    Choice("directions of a prior", "knowledge._prior._RANK", (15, 50)),
+    Choice("less weight for low mass", "knowledge._proportions._MASS_SCALE", (0.04, 0.16), off=np.inf),
+    Choice("matches that judge the mass", "knowledge._proportions._MATCHES", (5, 45)),
+    Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
+    Choice("more blur in the final plan", "_alignment._BLUR_WITH_LINKS", (5,), off=1),
+)
+WITH_KNOWN_CELLS = (
+    Choice("ridge", "knowledge._anchors._RIDGE", (3, 30)),
+    Choice("components as predictors", "knowledge._anchors._COMPONENTS_WEIGHT", (1,), off=0),
+    Choice("less trust in few cells", "knowledge._anchors._CELLS_FOR_HALF_TRUST", (20,), off=0),
+    Choice("last rounds without geometry", "knowledge._proportions._ROUNDS_WITHOUT_GEOMETRY", (4, 7), off=0),
+    Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
+)
+WITH_GEOMETRY = (
+    Choice("directions beside hop counts", "geometry._graph._DIRECTIONS_WEIGHTS", ((0.4,), (1,), (1.4,)), off=(0,)),
+    Choice("a fine and a coarse graph", "geometry._graph._NEIGHBOURS", ((15,), (40,))),
+    Choice("graph coordinates", "geometry._graph._DIMENSIONS", (10, 30)),
+    Choice("blur of the search", "geometry._guide._SEARCH_EPSILON", (0.05, 0.2)),
+    Choice("rounds of swaps", "geometry._search._ROUNDS", (2,), off=0),
+    Choice("blur of the guide", "geometry._guide._CELL_EPSILON", (0.025, 0.1)),
+)
+
+
+def paired_score(task):
+    """Return the mean of LTA and of FOSCTTM turned so that 1 is perfect and 0 is chance."""
+    scores = task.score()
+    return (scores["lta"] + 1 - 2 * scores["foscttm"]) / 2
+
+
+def with_links(name, seed):
+    scores = separate.make_task(name, seed).align().score()
+    return (scores["accuracy"] + scores["recall"]) / 2
+
+
+def with_known_cells(name, seed):
+    scores = []
+    for by_pairs in (True, False):
+        task = make_task(name, seed, size=1000, keep_target=composition.thin_half)
+        known = {"pairs": task.pairs(20)} if by_pairs else {"label_key": task.reveal_labels(0.1)}
+        scores.append(paired_score(task.align(rng=seed, **GEOMETRY, **known)))
+    return np.mean(scores)
+
+
+def with_geometry(name, seed):
+    tasks = [make_task(name, seed, split, size=1500) for split in ("same", "disjoint")]
+    return np.mean([paired_score(task.align(rng=seed, **GEOMETRY)) for task in tasks])
+
+
+def run_with(run, changes, name, seed):
+    with ExitStack() as stack:
+        for constant, value in changes:
+            stack.enter_context(patch(f"rotalign._align.{constant}", value))
+        return {"score": run(name, seed)}
+
+
+@cache
+def scores_by_set(run, names, changes=()):
+    runs = over(run_with, run=[run], changes=[changes], name=names, seed=SEEDS)
+    return runs.groupby("name", sort=False)["score"].mean()
+
+
+def left_out(scores):
+    """Return each set's score under the candidate that is best on the other sets. `scores` is sets by candidates."""
+    on_others = scores.sum() - scores
+    chosen = on_others.idxmax(axis=1)
+    return pd.Series({name: scores.loc[name, candidate] for name, candidate in chosen.items()})
+
+
+def judge(choice, run, names):
+    """Return what choosing the constant afresh gains on the sets left out, and what its step is worth."""
+    present = scores_by_set(run, names)
+    values = choice.others if choice.off is None else (*choice.others, choice.off)
+    changed = {str(value): scores_by_set(run, names, ((choice.constant, value),)) for value in values}
+    scores = pd.DataFrame({"present": present} | changed)
+    print(choice.title, scores.T.assign(mean=scores.mean()).round(3).to_string(), sep="\n", flush=True)
+    chosen_afresh = left_out(scores)
+    row = {"chosen afresh": f"{(chosen_afresh - present).mean():+.3f}"}
+    if choice.off is not None:
+        without = scores[str(choice.off)]
+        row["step removed"] = f"{(without - present).mean():+.3f}"
+        row["sets that it helps"] = f"{(present > without).sum()} of {len(names)}"
+    return row
+
+
+def write_choices(table, choices, run, names):
+    rows = pd.DataFrame({choice.title: judge(choice, run, names) for choice in choices}).T
+    present = scores_by_set(run, names).mean()
+    write_table(table, rows.rename_axis(f"change from a score of {present:.3f}"))
+
+
+def links():
+    write_choices("defaults_links", WITH_LINKS, with_links, (*separate.OPEN_SIX, separate.SEVENTH))
+
+
+def known_cells():
+    write_choices("defaults_known_cells", WITH_KNOWN_CELLS, with_known_cells, (*MAIN_SIX, *FURTHER_TWO))
+
+
+def geometry():
+    write_choices("defaults_geometry", WITH_GEOMETRY, with_geometry, (*MAIN_SIX, *FURTHER_TWO))
+
+
+TABLES = [links, known_cells, geometry]
