@@ -64,3 +64,13 @@ def test_with_no_knowledge_auto_is_one(options):
     ra.tl.rot_align(mdata, links=None, **options)
     ra.tl.rot_align(mdata, links=None, balance=1, key_added="balanced", **options)
     np.testing.assert_array_equal(plan_of(mdata), plan_of(mdata, "balanced"))
+
+
+def test_many_identical_cells_are_aligned_like_their_type():
+    # More copies than a neighbourhood holds, so some are no cell's neighbour, not even their own.
+    mdata = experiments()
+    left = mdata["left"]
+    copies = np.flatnonzero(left.obs["cell_type"] == "A")[:40]
+    left.X[copies] = left.X[copies[0]]
+    ra.tl.rot_align(mdata, **knowledge_of(mdata, "links"))
+    assert share_right(mdata, "left") > 0.85

@@ -99,7 +99,7 @@ def composition_of(
     source = given.source * np.sqrt(mass.source)
     source /= source.sum()
     # Pooling and spreading by the same smoother keeps each type's total, whichever cells were drawn for reference.
-    sent = source_smoother.T @ source
+    sent = np.maximum(source_smoother.T @ source, 1e-300)
     row_weights = plan.weights.source * sent / plan.marginals.source
     received = replace(plan, weights=Sides(row_weights, plan.weights.target)).marginals.target
     shares = target_smoother @ (received / np.maximum(target_smoother.T @ given.target, 1e-300))
