@@ -8,9 +8,14 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from . import composition, separate
+from rotalign._align.knowledge._proportions import ROUNDS
+
+from . import composition, priors, separate
 from .harness import over, write_table
-from .protocol import FURTHER_TWO, GEOMETRY, MAIN_SIX, SEEDS, make_task
+from .protocol import FURTHER_TWO, GEOMETRY, MAIN_SIX, make_task
+
+#: Not the seeds of the other tables, so that a lucky draw there earns nothing here.
+SEEDS = (101, 102)
 
 
 class Choice(NamedTuple):
@@ -34,7 +39,7 @@ WITH_LINKS = (
     Choice("smoothing of linked features", "knowledge._links._OWN_SHARE", (0, 0.6), off=1),
     Choice("components of many links", "knowledge._links._COMPONENTS", (30, 100)),
     Choice("directions of a prior", "knowledge._prior._RANK", (15, 50)),
-    Choice("less weight for low mass", "knowledge._proportions._MASS_SCALE", (0.04, 0.16), off=np.inf),
+    Choice("`rot_mass`, and less weight for a low one", "knowledge._proportions._MASS_SCALE", (0.04, 0.16), off=np.inf),
     Choice("matches that judge the mass", "knowledge._proportions._MATCHES", (5, 45)),
     Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
     Choice("more blur in the final plan", "_alignment._BLUR_WITH_LINKS", (5,), off=1),
@@ -43,7 +48,7 @@ WITH_KNOWN_CELLS = (
     Choice("ridge", "knowledge._anchors._RIDGE", (3, 30)),
     Choice("components as predictors", "knowledge._anchors._COMPONENTS_WEIGHT", (1,), off=0),
     Choice("less trust in few cells", "knowledge._anchors._CELLS_FOR_HALF_TRUST", (20,), off=0),
-    Choice("last rounds without geometry", "knowledge._proportions._ROUNDS_WITHOUT_GEOMETRY", (4, 7), off=0),
+    Choice("geometry in the first rounds", "knowledge._proportions._ROUNDS_WITHOUT_GEOMETRY", (0, 4), off=ROUNDS),
     Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
 )
 WITH_GEOMETRY = (
@@ -56,29 +61,29 @@ WITH_GEOMETRY = (
 )
 
 
-def paired_score(task):
+def as_one_score(scores):
     """Return the mean of LTA and of FOSCTTM turned so that 1 is perfect and 0 is chance."""
-    scores = task.score()
     return (scores["lta"] + 1 - 2 * scores["foscttm"]) / 2
 
 
 def with_links(name, seed):
-    scores = separate.make_task(name, seed).align().score()
+    if name in priors.LINKED:
+        return as_one_score(priors.with_links(name, seed, "no argument"))
+    scores = separate.ours(name, seed)
     return (scores["accuracy"] + scores["recall"]) / 2
 
 
 def with_known_cells(name, seed):
-    scores = []
-    for by_pairs in (True, False):
-        task = make_task(name, seed, size=1000, keep_target=composition.thin_half)
-        known = {"pairs": task.pairs(20)} if by_pairs else {"label_key": task.reveal_labels(0.1)}
-        scores.append(paired_score(task.align(rng=seed, **GEOMETRY, **known)))
-    return np.mean(scores)
+    runs = [composition.skewed_run(name, seed, given, "default") for given in ("20 pairs", "10% labelled")]
+    # So few pairs can't be tested, which takes another path.
+    task = make_task(name, seed, size=1000)
+    runs.append(task.align(rng=seed, pairs=task.pairs(3), **GEOMETRY).score())
+    return np.mean([as_one_score(scores) for scores in runs])
 
 
 def with_geometry(name, seed):
     tasks = [make_task(name, seed, split, size=1500) for split in ("same", "disjoint")]
-    return np.mean([paired_score(task.align(rng=seed, **GEOMETRY)) for task in tasks])
+    return np.mean([as_one_score(task.align(rng=seed, **GEOMETRY).score()) for task in tasks])
 
 
 def run_with(run, changes, name, seed):
@@ -124,7 +129,7 @@ def write_choices(table, choices, run, names):
 
 
 def links():
-    write_choices("defaults_links", WITH_LINKS, with_links, (*separate.OPEN_SIX, separate.SEVENTH))
+    write_choices("defaults_links", WITH_LINKS, with_links, (*separate.OPEN_SIX, separate.SEVENTH, *priors.LINKED))
 
 
 def known_cells():
