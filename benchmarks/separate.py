@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from anndata import AnnData
+from anndata import AnnData, read_h5ad
 from mudata import MuData, read_h5mu
 from sklearn.metrics import roc_auc_score
 
@@ -20,6 +20,24 @@ from .protocol import SEEDS, data_folder
 OPEN_SIX = ("cortex_atac", "pbmc_adt", "pbmc_cytof", "cortex_osmfish", "hypothalamus_merfish", "pancreas_species")
 #: Built by `seventh_pair`. It stays out of the open six's mean.
 SEVENTH = "pbmc_68k"
+#: Two samples of one study in `batches/`: the study, the source and the target.
+ONE_ASSAY = {
+    "kang_to_3k": ("pbmc_studies", "kang_ctrl", "pbmc3k"),
+    "nuclei_to_cells": ("cortex_technologies", "snare_nuclei", "10x_cells"),
+    "asap_to_cite": ("pbmc_antibodies", "asap_control", "cite_control"),
+    "wang_to_baron": ("pancreas_studies", "wang", "baron"),
+}
+#: More of them, which played no part in any choice.
+LEFT_OUT = {
+    "tea_to_kang": ("pbmc_studies", "tea_seq", "kang_ctrl"),
+    "3k_to_tea": ("pbmc_studies", "pbmc3k", "tea_seq"),
+    "patch_to_cells": ("cortex_technologies", "patch_seq", "10x_cells"),
+    "cells_to_nuclei": ("cortex_technologies", "10x_cells", "snare_nuclei"),
+    "stimulated_to_resting": ("pbmc_antibodies", "cite_stimulated", "asap_control"),
+    "xin_to_baron": ("pancreas_studies", "xin", "baron"),
+    "celseq_to_dropseq": ("lung_lines", "celseq2", "dropseq"),
+    "plate_to_plate": ("dendritic_plates", "batch1", "batch2"),
+}
 SCORES = ("accuracy", "recall")
 #: A type is scored if both sides have this many cells of it.
 ENOUGH_CELLS = 10
@@ -52,9 +70,21 @@ def seventh_pair():
     return mdata
 
 
+def two_samples(study, source, target):
+    """Return two samples of a study with every feature linked to itself, laid out as a set's file is."""
+    whole = read_h5ad(data_folder().parent / "batches" / f"{study}.h5ad")
+    samples = {"query": source, "reference": target}
+    mdata = MuData({side: whole[whole.obs["batch"] == sample].copy() for side, sample in samples.items()})
+    links = pd.DataFrame({"source": whole.var_names, "target": whole.var_names})
+    mdata.uns.update(source="query", target="reference", links=links)
+    return mdata
+
+
 @cache
 def load(name):
     with warnings.catch_warnings(action="ignore"):
+        if samples := (ONE_ASSAY | LEFT_OUT).get(name):
+            return two_samples(*samples)
         return seventh_pair() if name == SEVENTH else read_h5mu(data_folder().parent / "unpaired" / f"{name}.h5mu")
 
 

@@ -20,6 +20,10 @@ class Sides(NamedTuple, Generic[T]):
     source: T
     target: T
 
+    def seen_from(self, side: "Side") -> "Sides[T]":
+        """Put one side's thing in the source's place. Doing so twice gives the first order back."""
+        return Sides(self[side], self[side.other])
+
 
 class Side(IntEnum):
     """One of the two sides. It picks its own from a `Sides`: `rows[Side.TARGET]` is `rows.target`."""

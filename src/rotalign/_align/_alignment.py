@@ -22,6 +22,8 @@ _DISPLAY_SAMPLE = 20_000
 #: Links place a cell among its type, and give the proportions only roughly.
 #: A sharp plan would meet those proportions to the letter, by matching across types.
 _BLUR_WITH_LINKS = 2.5
+#: Within one type, most of what sets cells apart is noise, and the cost's spread is made of it.
+_BLUR_WHEN_NARROW = 8
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
         sample = rng.permutation(target.shape[0])[:_DISPLAY_SAMPLE]
         display = Projection.principal(target[sample], _DISPLAY_COMPONENTS)
     shown = dense(target) if display is None else display(target).astype(np.float32)
-    if setup.composition and setup.priors.are_strong:
+    if setup.composition and setup.composition.part is not None:
+        settings = replace(settings, epsilon=_BLUR_WHEN_NARROW * settings.epsilon)
+    elif setup.composition and setup.priors.are_strong:
         settings = replace(settings, epsilon=_BLUR_WITH_LINKS * settings.epsilon)
     finished = finish(setup.problem, setup.initial, setup.views, shown, settings, rng)
     if setup.composition:

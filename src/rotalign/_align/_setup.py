@@ -14,7 +14,8 @@ from ..core._transform import Dense, Transform
 from ._settings import Settings
 from .geometry._graph import Shape, graph_coordinates
 from .geometry._guide import find_guide, graph_problem
-from .geometry._rivals import Rivals
+from .geometry._rivals import DISTINCT, Rivals
+from .knowledge._counterparts import masses
 from .knowledge._knowledge import Knowledge
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
@@ -83,6 +84,8 @@ class _TestedKnowledge:
     estimate: Estimate
     #: The estimate carried over to all cells, under `balance="auto"`.
     composition: Composition | None = None
+    #: The wide and the narrow composition, where the data allow both.
+    rivals: Rivals | None = None
 
 
 def set_up(
@@ -114,11 +117,15 @@ def set_up(
     initial_cost = problem.learned(given_map) if given_map else _random_cost(sketches, rng)
     rivals = None
     if settings.guide or settings.searches:
-        if tested.priors.are_strong and settings.searches and not settings.candidate:
+        # `candidate` picks among compositions where there are two, and else among the alignments of a search.
+        candidate = 0 if tested.rivals else settings.candidate
+        is_aligned = tested.priors.are_strong or tested.estimate.levels is not None
+        if is_aligned and settings.searches and not candidate:
             # A search could only mislead here, and the estimate has aligned the cells already.
             guide, rivals = _guide_from_estimate(tested.estimate, sketches)
         else:
-            guide, rivals = _guide_from_graphs(reference, tested, prior, initial_cost, settings, rng)
+            start = None if settings.searches else reference.restrict(initial_cost)
+            guide, rivals = _guide_from_graphs(reference, tested, prior, start, candidate, rng)
         initial_cost = join(guide, prior)
         if settings.guide:
             fused_terms.insert(0, guide.scaled(settings.guide))
@@ -133,7 +140,7 @@ def set_up(
         scalings=scalings,
         views=Sides(sketches.source.view, sketches.target.view),
         weights=weights,
-        rivals=rivals,
+        rivals=_for_all_cells(tested.rivals, sketches) if tested.rivals else rivals,
         extension=_extension(problem, sketches.source, view, tested, last_factor),
         priors=tested.priors,
         composition=tested.composition,
@@ -156,7 +163,7 @@ def _test_knowledge(
 
     automatic = settings.balance == "auto"
     populations = Sides(*(Population.of(side.reference, side.weights, favour_rare=automatic) for side in sketches))
-    priors = Priors.of(knowledge, sketches, populations, lambda: reference.graphs, rng)
+    priors = Priors.of(knowledge, sketches, populations, lambda: reference.graphs, rng, may_narrow=automatic)
     tested = _TestedKnowledge(priors, as_given)
     needs_estimate = priors.are_strong or (automatic and priors.borne_out)
     if not needs_estimate:
@@ -173,8 +180,30 @@ def _test_knowledge(
     estimate = estimate_proportions(priors.borne_out, populations, rounds=ROUNDS, geometry=geometry, balance=balance)
     if not automatic:
         return _TestedKnowledge(priors, estimate)
-    composition = composition_of(estimate, priors.borne_out, populations, sketches, reference.weights)
-    return _TestedKnowledge(priors, estimate, composition)
+    return _choose_composition(priors, estimate, populations, reference, settings.candidate)
+
+
+def _choose_composition(
+    priors: Priors, wide: Estimate, populations: Sides[Population], reference: _Reference, candidate: int
+) -> _TestedKnowledge:
+    """Take the wide estimate or its narrow rival, and judge the cells' counterparts."""
+    rivals = None
+    taken = None
+    if priors.narrowings:
+        leads = [narrowing.lead_over(wide, populations) for narrowing in priors.narrowings]
+        best = priors.narrowings[int(np.argmax(leads))]
+        moves = best.moves(wide, populations)
+        if moves[best.part] @ populations[best.part].given >= DISTINCT:
+            rivals = Rivals.of_compositions(max(leads), moves, chosen=int(candidate == 1))
+            taken = best if rivals.is_narrow else None
+    mass = masses(priors.borne_out, populations, wide, taken)
+    estimate = wide
+    if taken:
+        estimate = taken.estimate(priors.borne_out, populations)
+        priors = priors.under(taken)
+    part = taken.part if taken else None
+    composition = composition_of(estimate, mass, part, populations, reference.sketches, reference.weights)
+    return _TestedKnowledge(priors, estimate, composition, rivals if candidate < 2 else None)
 
 
 def _prior_term(tested: _TestedKnowledge, reference: _Reference, settings: Settings) -> tuple[Cost | None, float]:
@@ -194,7 +223,7 @@ def _guide_from_estimate(estimate: Estimate, sketches: Sides[Sketch]) -> tuple[C
     """Return the estimate's alignment as a guide for all cells, with a spread of 1. It has no rivals."""
     assert estimate.learned is not None
     assert estimate.plan is not None
-    guide = estimate.learned.term()
+    guide = join(estimate.learned.term(), estimate.levels)
     guide = guide.scaled(1 / (guide.spread(estimate.weights) or 1))
     cells = Sides(len(sketches.source.view), len(sketches.target.view))
     return extended(guide, sketches), Rivals.none(estimate.plan.objective, cells)
@@ -204,23 +233,23 @@ def _guide_from_graphs(
     reference: _Reference,
     tested: _TestedKnowledge,
     prior: Cost | None,
-    initial_cost: Cost,
-    settings: Settings,
+    start: Cost | None,
+    candidate: int,
     rng: np.random.Generator,
 ) -> tuple[Cost, Rivals | None]:
     """Return the graphs' alignment as a guide for all cells, with a spread of 1, and the rivals of a search."""
     sketches = reference.sketches
     problem = graph_problem(reference.graphs, tested.estimate.weights)
     reference_prior = reference.restrict(prior) if prior else None
-    start = None if settings.searches else reference.restrict(initial_cost)
-    guide, rivals = find_guide(
-        problem, reference_prior, start, settings.candidate, rng, any_gap=tested.priors.are_strong
-    )
-    if rivals:
-        source_moves = sketches.source.extend(rivals.moves.source) > _MAJORITY
-        target_moves = sketches.target.extend(rivals.moves.target) > _MAJORITY
-        rivals = replace(rivals, moves=Sides(source_moves, target_moves))
-    return extended(guide, sketches), rivals
+    guide, rivals = find_guide(problem, reference_prior, start, candidate, rng, any_gap=tested.priors.are_strong)
+    return extended(guide, sketches), rivals and _for_all_cells(rivals, sketches)
+
+
+def _for_all_cells(rivals: Rivals, sketches: Sides[Sketch]) -> Rivals:
+    """Carry the rivals' moves over from the reference cells."""
+    source_moves = sketches.source.extend(rivals.moves.source) > _MAJORITY
+    target_moves = sketches.target.extend(rivals.moves.target) > _MAJORITY
+    return replace(rivals, moves=Sides(source_moves, target_moves))
 
 
 def _extension(

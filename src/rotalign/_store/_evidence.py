@@ -15,7 +15,9 @@ from ._write import Entries
 _EVIDENCE_COLUMNS = ("kind", "n", "agreement", "z", "verdict")
 
 
-def with_verdict(entries: Entries, word: str, reason: str, advice: str, evidence: Sequence[Evidence]) -> Entries:
+def with_verdict(
+    entries: Entries, word: str, reason: str, advice: str, evidence: Sequence[Evidence], cause: str | None = None
+) -> Entries:
     """Add the verdict, and a row of evidence for each kind of knowledge."""
     table = {
         "kind": np.array([row.kind for row in evidence], object),
@@ -25,6 +27,8 @@ def with_verdict(entries: Entries, word: str, reason: str, advice: str, evidence
         "verdict": np.array([word_for(row) for row in evidence], object),
     }
     added = {"verdict": word, "verdict_reason": reason, "verdict_advice": advice, "evidence": table if evidence else {}}
+    if cause:
+        added["verdict_cause"] = cause
     return replace(entries, uns=entries.uns | added)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
+from .._align.knowledge._verdict import DOUBTFUL
 from .._align.solving._extension import Extension
 from .._align.solving._landmarks import Groups
 from .._align.solving._matching import Matching
@@ -150,6 +151,22 @@ class Result:
         return bool(self.uns.get("proportions_estimated", False))
 
     @property
+    def has_absolute_mass(self) -> bool:
+        """Whether `rot_mass` is the chance of a counterpart. Older results measured it from the median cell."""
+        return self.proportions_estimated and "verdict_cause" in self.uns
+
+    @property
+    def doubts_every_cell(self) -> bool:
+        """Whether the verdict is "doubtful" for a cause that does not spare the cells with a counterpart."""
+        cause = plain(self.uns.get("verdict_cause"))
+        return cause not in (None, "unmatched") and plain(self.uns["verdict"]) == DOUBTFUL
+
+    @property
+    def part(self) -> Side | None:
+        """The side that the fit took for only a part of the other, if either."""
+        return Side[str(plain(self.uns["part"])).upper()] if "part" in self.uns else None
+
+    @property
     def features(self) -> Sides[pd.Index]:
         """The names of M's columns and rows."""
         return Sides(*(pd.Index(plain(self.uns[f"{side.word}_features"])) for side in Side))
@@ -188,7 +205,9 @@ class Result:
     def candidates(self) -> pd.DataFrame:
         """The search's candidates; empty if there was no search."""
         with self._reading():
-            return pd.DataFrame(dict(self.uns["candidates"]), columns=["objective", "gap", "moved"])
+            stored = {name: plain(values) for name, values in self.uns["candidates"].items()}
+            columns = ["objective", "gap", "moved", *{"composition"} & set(stored)]
+            return pd.DataFrame(stored, columns=columns)
 
     def recipe(self, side: Side) -> Recipe:
         """Return how a side's representation was made, and warn if the components in the data are others by now."""

@@ -162,9 +162,14 @@ def _unstructured(alignment: Alignment, data: Sides[Representation], params: dic
         "candidates": {},
         "proportions_estimated": alignment.setup.composition is not None,
     }
+    composition = alignment.setup.composition
+    if composition and composition.part is not None:
+        uns["part"] = composition.part.word
     if rivals:
         moved = alignment.setup.weights.source @ rivals.moves.source
         uns["candidates"] = {"objective": rivals.objectives, "gap": rivals.gaps, "moved": moved}
+        if rivals.compositions:
+            uns["candidates"]["composition"] = np.array(rivals.compositions, object)
     if not isinstance(transform, Factored):
         uns["axes"] = transform.axes._asdict()  # another LAPACK might give other signs
     if finished.landmarks is not None:

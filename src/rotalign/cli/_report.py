@@ -8,12 +8,14 @@ from typing import Any
 import pandas as pd
 
 from .. import get, pl
-from .._align.knowledge._verdict import SUPPORTING
+from .._align.geometry._rivals import CLOSE, CLOSE_COMPOSITIONS
+from .._align.knowledge._verdict import SUPPORTING, shown_z
 from .._store._records import plain
 from .._store._result import Result
 from ..tl._verdict_text import KNOWLEDGE_NAMES
 from ._page import banner, figure, note, page, panel, paragraph, row, section, table
 from ._report_cells import DrawnCells, Grouping
+from ._report_composition import composition
 from ._report_counterparts import counterparts, leaves_cells_out
 
 
@@ -21,6 +23,7 @@ def render(result: Result, summary: dict[str, Any], labels: Sequence[str] = ()) 
     """Return the page. `labels` are the target's columns that have been transferred to the source."""
     cells = DrawnCells(result, labels)
     sections = {
+        "Cell types": partial(composition, cells),
         "Evidence": partial(_evidence, result),
         "Markers": partial(_markers, cells),
         "Joint space": partial(_joint_space, cells),
@@ -50,6 +53,7 @@ def _verdict(result: Result, warnings: Sequence[str]) -> str:
 def _without_python(advice: str) -> str:
     """Name the command line's flags and the page's own plot, in place of arguments and functions."""
     with_flags = re.sub(r"`(\w+)`", lambda argument: "--" + argument[1].replace("_", "-"), advice)
+    with_flags = with_flags.replace("--rot-mass", "mass").replace("(ra.get.composition)", "(see Cell types, below)")
     return with_flags.replace("(ra.pl.markers)", "(see Markers, below)")
 
 
@@ -62,7 +66,7 @@ def _evidence(result: Result) -> str:
             "knowledge": evidence["kind"].replace(KNOWLEDGE_NAMES),
             "number": evidence["n"].map("{:,}".format),
             "agreement": evidence["agreement"].map("{:.2f}".format, na_action="ignore"),
-            "z": evidence["z"].map("{:.1f}".format, na_action="ignore"),
+            "z": evidence["z"].map(shown_z, na_action="ignore"),
             "verdict": evidence["verdict"],
         }
     )
@@ -136,7 +140,13 @@ def _rivals(cells: DrawnCells) -> str:
         }
     )
     drawn = pl.candidates(cells.result.mdata, key=cells.result.key, return_fig=True)
-    explanation = paragraph("A rival with a gap under 2% fits about as well as the best. Finish it with --candidate.")
+    close = CLOSE
+    if "composition" in candidates:
+        shown["composition"] = candidates["composition"]
+        close = CLOSE_COMPOSITIONS
+    explanation = paragraph(
+        f"A rival with a gap under {close:.0%} fits about as well as the best. Finish it with --candidate."
+    )
     return explanation + table(shown) + figure(drawn, "The cells that each rival would move")
 
 

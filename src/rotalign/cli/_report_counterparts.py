@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from .._align.knowledge._counterparts import UNMATCHED
 from .._read._columns import find_column, labels
 from .._store._result import Result
 from .._types import Side
 from ._page import note, paragraph, row, table
 from ._report_cells import DrawnCells, Grouping
 
-#: A cell with less mass than this, where a typical cell has 1, counts as unmatched.
-_LOW_MASS = 0.5
 #: A group is named when more than this share of its cells is unmatched.
 _MOST_CELLS_OF_GROUP = 0.5
 #: A table shows the groups that matched worst.
@@ -32,7 +31,7 @@ def counterparts(cells: DrawnCells) -> str:
         )
     explanation = paragraph(
         "A cell's mass says how much of a counterpart it found, with 1 for a typical cell. "
-        f"Under {_LOW_MASS} it counts as unmatched here. The other side may lack its type, so distrust its label. "
+        f"Under {UNMATCHED} it counts as unmatched here. The other side may lack its type, so distrust its label. "
         "Take this as a hint: a missing type often goes unnoticed if it resembles another, "
         "and a type that both sides hold can be listed."
     )
@@ -68,7 +67,7 @@ def _by_groups(result: Result, grouping: Grouping) -> str:
 def _unmatched_shares(groups: pd.Categorical, mass: np.ndarray) -> pd.DataFrame:
     """Return each group's share of the cells, median mass and share of unmatched cells, the worst first."""
     names = np.array([*map(str, groups.categories), "(no label)"], object)[groups.codes]
-    by_group = pd.DataFrame({"mass": mass, "unmatched": mass < _LOW_MASS}).groupby(names)
+    by_group = pd.DataFrame({"mass": mass, "unmatched": mass < UNMATCHED}).groupby(names)
     found = by_group.agg(share=("mass", "size"), median=("mass", "median"), unmatched=("unmatched", "mean"))
     found["share"] /= len(mass)
     return found.sort_values(["unmatched", "median"], ascending=[False, True])

@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl
+from .._align.knowledge._verdict import shown_z
 from .._checks import preview
 from .._read._coordinates import coordinate_matrix, tissue_rows
 from .._read._matrix import Matrix
@@ -65,7 +66,7 @@ def _verdicts(summary: dict[str, Any]) -> str:
             "section": sections["name"],
             "spots": sections["spots"].map("{:,}".format),
             "verdict": sections["verdict"],
-            "z": sections["z"].map("{:.1f}".format, na_action="ignore").fillna("–"),
+            "z": sections["z"].map(shown_z, na_action="ignore").fillna("–"),
             "why": sections["reason"],
         }
     )

@@ -1,6 +1,7 @@
 """Getting parts of a stored result."""
 
 from ._candidates import candidates
+from ._composition import composition
 from ._coupling import coupling
 from ._evidence import evidence
 from ._feature_links import feature_links
@@ -8,4 +9,4 @@ from ._joint import joint
 from ._transform import transform
 from ._transitions import transitions
 
-__all__ = ["candidates", "coupling", "evidence", "feature_links", "joint", "transform", "transitions"]
+__all__ = ["candidates", "composition", "coupling", "evidence", "feature_links", "joint", "transform", "transitions"]

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from .._checks import counted
 from .._read._columns import column, find_column, labels, one_hot
-from .._read.links._features import Features, has_peaks
 from .._read.links._find import find
 from .._store._evidence import stored_links
+from .._store._linked import linked_features, paired
 from .._store._measured import Measured
 from .._store._result import Result
 from .._types import Array, Side, Sides
@@ -53,7 +52,7 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     if links is None:
         linked = _learned_links(result, measured, groups, n_links)
     else:
-        linked = _linked_features(result, measured, links)
+        linked = linked_features(result, measured, links)
     count = len(linked.source.features)
     # The choice never sees the transferred labels, so it can't favour links that agree.
     detected = _well_detected(linked[labelled.other], n_links)
@@ -128,23 +127,6 @@ def _known_links(result: Result) -> tuple[pd.DataFrame | None, str]:
     return (None, "") if found.empty else (found, "Found again by name, as this older result stores none.")
 
 
-def _linked_features(result: Result, measured: Sides[Measured], links: pd.DataFrame) -> Sides[Measured]:
-    """Return the links as matching features, with the peaks of a gene summed."""
-    for role, side in measured._asdict().items():
-        links = links.merge(pd.DataFrame({role: side.features, f"{role}_column": np.arange(len(side.features))}))
-    if links.empty:
-        raise ValueError(
-            f"None of the features that the result {result.key!r} linked is left in both modalities. "
-            "Plot before removing or renaming features, or run ra.tl.rot_align again."
-        )
-    source, target = map(Features.of, result.sides)
-    if has_peaks(source, target):
-        return _paired(links, measured, pd.factorize(links["target_column"])[0], weighted="source")
-    if has_peaks(target, source):
-        return _paired(links, measured, pd.factorize(links["source_column"])[0], weighted="target")
-    return _paired(links, measured, np.arange(len(links)), weighted="source")
-
-
 def _learned_links(
     result: Result, measured: Sides[Measured], groups: Sides[pd.Categorical], n_links: int
 ) -> Sides[Measured]:
@@ -162,34 +144,13 @@ def _learned_links(
             f"No features vary together under the result {result.key!r}. Fit again with a lower `epsilon`."
         )
     links = pd.DataFrame(pairs, columns=["source_column", "target_column", "weight"])
-    return _paired(links, candidates, np.arange(len(links)), weighted="source")
+    return paired(links, candidates, np.arange(len(links)), weighted="source")
 
 
 def _candidates(side: Measured, groups: pd.Categorical) -> Measured:
     if len(side.features) <= _CANDIDATES:
         return side
     return side.take(_best_markers(side, _group_means(side, groups), _CANDIDATES))
-
-
-def _paired(links: pd.DataFrame, measured: Sides[Measured], rows: Array, *, weighted: str) -> Sides[Measured]:
-    """Give both sides a feature for each row of the plot. One side takes the links' weights, and so their signs."""
-    links = links.assign(row=rows, reversed=links["weight"] < 0)
-    paired = []
-    for role, side in measured._asdict().items():
-        used = links if role == weighted else links.drop_duplicates("row").assign(weight=1.0, reversed=False)
-        columns = used[f"{role}_column"]
-        sums = sp.csr_matrix((used["weight"], (columns, used["row"])), (len(side.features), rows.max() + 1))
-        by_row = used.assign(name=side.features[columns]).groupby("row")
-        names = map(_row_name, by_row["name"].first(), by_row.size(), by_row["reversed"].sum())
-        paired.append(side.summed(sums, pd.Index(list(names))))
-    return Sides(*paired)
-
-
-def _row_name(first: str, count: int, negative: int) -> str:
-    name = first if count == 1 else f"{count:,} peaks"
-    if negative == count:
-        return f"(−) {name}"
-    return f"(±) {name}" if negative else name
 
 
 def _well_detected(side: Measured, n_links: int) -> Array:

@@ -15,6 +15,7 @@ from mudata import MuData
 from .._align._alignment import Alignment
 from .._align._settings import Settings
 from .._align._structure import Structure
+from .._align.geometry._rivals import Rivals
 from .._align.knowledge._knowledge import Knowledge, Links
 from .._checks import check_matrix, check_name, counted
 from .._logging import log, warn
@@ -28,6 +29,7 @@ from .._store._slots import check_free
 from .._threads import serial_blas
 from .._types import Array, Operator, Sides
 from ._knowledge_report import report_knowledge
+from ._verdict_text import further_knowledge
 
 #: A close rival that would move this share of the cells is another alignment, which the user must hear of.
 _MANY_CELLS = 0.1
@@ -174,12 +176,27 @@ def report(alignment: Alignment, settings: Settings, links: Links | None = None)
         )
     elif not settings.structure.holds_for(solution.transform.reduced_matrix):
         warn("M missed the `sparsity` or `rank` asked for, as parts of it tie or vanish. Pass `strength` instead.")
-    rivals = alignment.setup.rivals
-    moved = rivals.moves.source[:, rivals.close].mean(axis=0).max() if rivals else 0
-    if moved >= _MANY_CELLS:
+    if alignment.setup.rivals:
+        _report_rivals(alignment.setup.rivals, [evidence.kind for evidence in alignment.setup.priors.evidence])
+
+
+def _report_rivals(rivals: Rivals, kinds: list[str]) -> None:
+    moved = rivals.moves.source[:, rivals.close].mean(axis=0).max()
+    if moved < _MANY_CELLS:
+        return
+    if rivals.compositions:
+        other = 1 - rivals.chosen
+        log(
+            "The data allow both a wide and a narrow composition: one side may be sorted or enriched for a few of the "
+            f"other's types. The {rivals.compositions[rivals.chosen]} one was taken, and the {moved:.0%} of the cells "
+            f"that the {rivals.compositions[other]} one would move get lower probabilities. If you know that one to be "
+            f"right, pass candidate={other}. If a sample was sorted, you can also keep only its types in the other.",
+            level=logging.WARNING,
+        )
+    else:
         log(
             f"The data allow several alignments: a rival fits about as well and would move {moved:.0%} of the cells. "
-            "See ra.pl.candidates; to settle it, pass what you know as `pairs`, `label_key`, `links` or `shared_rep`.",
+            f"See ra.pl.candidates; to settle it, add {further_knowledge(kinds)}.",
             level=logging.WARNING,
         )
 

@@ -3,22 +3,33 @@
 import logging
 
 from .._align._alignment import Alignment
+from .._align.knowledge._counterparts import UNMATCHED
 from .._align.knowledge._verdict import DOUBTFUL, SUPPORTED, judge
 from .._logging import log, warn
 from .._store._evidence import with_links, with_verdict
 from .._store._write import Entries
 from ._job import Job
-from ._verdict_text import sentences
+from ._verdict_text import Circumstances, sentences
 
 
 def with_judgement(entries: Entries, alignment: Alignment, job: Job) -> Entries:
     """Log the verdict, and add it to the entries with the evidence and the links."""
     priors = alignment.setup.priors
     links = job.knowledge.links
-    verdict = judge(priors, alignment.finished.matching.ratios, links_are_listed=bool(links and links.listed))
-    reason, advice = sentences(verdict)
+    mass = alignment.mass.source
+    composition = alignment.setup.composition
+    fit = Circumstances(
+        params=entries.uns["params"],
+        kinds=[evidence.kind for evidence in priors.evidence],
+        matched=int((mass >= UNMATCHED).sum()),
+        cells=len(mass),
+        part=composition.part if composition else None,
+        links_are_listed=bool(links and links.listed),
+    )
+    verdict = judge(priors, alignment.finished.matching.ratios, mass, links_are_listed=fit.links_are_listed)
+    reason, advice = sentences(verdict, fit)
     log_verdict(verdict.word, reason, advice)
-    entries = with_verdict(entries, verdict.word, reason, advice, priors.evidence)
+    entries = with_verdict(entries, verdict.word, reason, advice, priors.evidence, cause=verdict.cause)
     if links is None or job.link_table is None:
         return entries
     table = job.link_table.table

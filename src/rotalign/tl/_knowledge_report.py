@@ -6,6 +6,7 @@ import math
 from .._align._settings import Settings
 from .._align._setup import Setup
 from .._align.knowledge._knowledge import Links
+from .._align.knowledge._verdict import shown_z
 from .._align.knowledge._weighing import Priors
 from .._checks import counted
 from .._logging import log
@@ -34,12 +35,13 @@ def _report_links(priors: Priors, links: Links) -> None:
         return
     is_borne_out = any(prior.kind == "links" for prior in priors.borne_out)
     if not is_borne_out:
-        outcome = "too few to test" if math.isnan(evidence.z) else f"z = {evidence.z:.1f} against mismatched ones"
+        outcome = "too few to test" if math.isnan(evidence.z) else f"z = {shown_z(evidence.z)} against mismatched ones"
         log(
             f"The data do not bear out the {counted(evidence.items, 'link')} ({outcome}), so they only break ties.",
             level=logging.WARNING if links.listed else logging.INFO,
         )
-    if priors.opposite_is_better:
+    # A sorted sample, seen from its own centre, often agrees better with the wrong sign.
+    if priors.opposite_is_better and (links.sign_is_open or evidence.opposite_z > evidence.z):
         log(_opposite_sign(links), level=logging.WARNING)
     elif links.sign_is_open and is_borne_out:
         log("The links were tried with both signs, and the positive one was taken: linked features rise together.")
@@ -55,7 +57,7 @@ def _opposite_sign(links: Links) -> str:
     if links.listed:
         return (
             "Your links agree better with the opposite sign, but your sign was kept, so the alignment may be wrong. "
-            "If these features are opposites, negate the weights in `links`."
+            "If these features are opposites, reverse the sign of the weights in `links`."
         )
     return (
         "The antibodies agree better with their genes as opposites, but the positive sign was kept, so the alignment "

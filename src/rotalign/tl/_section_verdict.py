@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._align.knowledge._evidence import Evidence
-from .._align.knowledge._verdict import DOUBTFUL, SUPPORTED, UNCHECKED, word_for
+from .._align.knowledge._verdict import DOUBTFUL, SUPPORTED, UNCHECKED, shown_z, word_for
 from .._logging import log, warn
 from .._sections._held_out import LEAST_SHARE, freer_mapping, z_score
 from .._sections._layout import Layout
@@ -43,7 +43,7 @@ def judge_placement(layout: Layout, pose: Pose, count: int, noun: str, rng: np.r
     correlation = min(probes.agreement(placed).correlation for placed in placements)
     evidence = Evidence("genes", count, correlation, min(z_score(probes, placed, rng) for placed in placements))
     subject = f"Held-out {noun} ({count:,})"
-    figures = f"(r = {correlation:.2f}, z = {evidence.z:.1f})"
+    figures = f"(r = {correlation:.2f}, z = {shown_z(evidence.z)})"
     advice = _DOUBTFUL_ADVICE
     if layout.extent_was_assumed:
         advice += ' If they overlap only in part, pass balance="auto".'

@@ -5,13 +5,9 @@ import pandas as pd
 from mudata import MuData
 
 from .._checks import check_range
-from .._read._columns import labels, one_hot
 from .._store._derived import write_labels
 from .._store._result import Result
-from .._types import Array
-
-#: A cell's chance of having a counterpart is this power of its mass, which is as often low through noise alone.
-_MASS_EXPONENT = 0.3
+from ..get._transfer import Transfer
 
 
 def transfer_labels(
@@ -26,9 +22,10 @@ def transfer_labels(
 ) -> MuData | None:
     """Give each cell the label of most of its matches in the other modality.
 
-    The probability is the label's share among a cell's labelled matches. After a fit with estimated proportions,
-    it is lowered for cells with a low ``rot_mass``, whose type the other side may lack. It takes the alignment as
-    right, so read the verdict first.
+    The probability starts as the label's share among a cell's labelled matches. After a fit with estimated
+    proportions, labels that the links can't tell apart share it. It is then lowered for a low ``rot_mass``, for a label
+    whose markers disagree, under a doubtful verdict, and where a rival composition would match the cell elsewhere.
+    :func:`~rotalign.get.composition` shows this evidence. With nothing to check it, a fit is taken as right.
 
     Parameters
     ----------
@@ -68,25 +65,10 @@ def transfer_labels(
     check_range("min_mass", min_mass, "[0, inf)")
     result = Result(mdata, key)
     side = result.side_of(to, "to")
-    giver = result.sides[side.other]
-    known = labels(giver, label_key)[result.rows[side.other]]
-    if (known.codes < 0).all():
-        raise ValueError(
-            f"{giver.place} has no labels in {label_key!r}. To transfer the other way, pass to={giver.name!r}."
-        )
-    votes = np.maximum(result.matching.carry(one_hot(known), to=side, among=known.codes >= 0), 0)
-    shares = votes / votes.sum(axis=1, keepdims=True)
+    transfer = Transfer.of(result, label_key, side)
+    probabilities = transfer.probabilities().astype(np.float32)
     mass = result.per_cell(side, "mass")
-    if result.proportions_estimated:
-        shares = _allow_for_missing_counterparts(shares, mass)
-    probabilities = shares.astype(np.float32)
     sure = (probabilities.max(axis=1) >= min_probability) & (mass >= min_mass)
-    chosen = pd.Categorical.from_codes(np.where(sure, probabilities.argmax(axis=1), -1), known.categories)
+    chosen = pd.Categorical.from_codes(np.where(sure, probabilities.argmax(axis=1), -1), transfer.known.categories)
     written = write_labels(result, side, label_key, chosen, probabilities, copy=copy)
     return written if copy else None
-
-
-def _allow_for_missing_counterparts(shares: Array, mass: Array) -> Array:
-    """Mix in equal shares, as the matches of a cell with no counterpart say nothing of its type."""
-    has_counterpart = np.minimum(mass, 1)[:, None] ** _MASS_EXPONENT
-    return np.asarray(has_counterpart * shares + (1 - has_counterpart) / shares.shape[1])

@@ -12,12 +12,14 @@ from ._stack import Stack, Summary
 
 #: Objectives within this share of the best can't be told from it.
 CLOSE = 0.02
+#: Compositions are compared on a few dozen groups of cells, which tells them apart far less sharply.
+CLOSE_COMPOSITIONS = 0.1
 #: Maps within this share of the best are still offered as candidates.
 _LISTED = 0.1
 #: A cell has moved if its match lies this far off in graph coordinates, where two cells lie about 1.4 apart.
 _MOVE = 0.5
 #: Maps that move a smaller share of the source are one alignment.
-_DISTINCT = 0.03
+DISTINCT = 0.03
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,27 @@ class Rivals:
     chosen: int
     #: Cells by candidates: whether that candidate matches the cell elsewhere than the chosen one does.
     moves: Sides[Array]
+    #: Each candidate's "wide" or "narrow", where they are rival compositions.
+    compositions: tuple[str, ...] = ()
 
     @classmethod
     def none(cls, objective: float, cells: Sides[int]) -> "Rivals":
         """Return the one candidate of a fit that needed no search."""
         moves = Sides(np.zeros((cells.source, 1), bool), np.zeros((cells.target, 1), bool))
         return cls(np.array([objective]), 0, moves)
+
+    @classmethod
+    def of_compositions(cls, narrow_lead: float, moves: Sides[Array], chosen: int) -> "Rivals":
+        """Return the wide and the narrow composition. `moves` marks the cells on which they differ."""
+        objectives = -np.exp([0, -abs(narrow_lead)])
+        is_rival = np.arange(2) != chosen
+        names = ("narrow", "wide") if narrow_lead > 0 else ("wide", "narrow")
+        return cls(objectives, chosen, Sides(*(side[:, None] & is_rival for side in moves)), names)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the chosen one takes one side for a part of the other."""
+        return bool(self.compositions) and self.compositions[self.chosen] == "narrow"
 
     @property
     def gaps(self) -> Array:
@@ -43,7 +60,8 @@ class Rivals:
     @property
     def close(self) -> Array:
         """Which candidates fit about as well as the chosen one, or better."""
-        return np.asarray(self.gaps <= self.gaps[self.chosen] + CLOSE)
+        margin = CLOSE_COMPOSITIONS if self.compositions else CLOSE
+        return np.asarray(self.gaps <= self.gaps[self.chosen] + margin)
 
     @property
     def stability(self) -> Sides[Array]:
@@ -63,7 +81,7 @@ def compare(summary: Summary, stack: Stack, chosen: int, *, any_gap: bool) -> tu
 
     kept: list[int] = []
     for index in np.flatnonzero(any_gap | (_gaps(stack.objectives) <= _LISTED)).tolist():
-        if all(moves(index, other).source @ summary.problem.weights.source >= _DISTINCT for other in kept):
+        if all(moves(index, other).source @ summary.problem.weights.source >= DISTINCT for other in kept):
             kept.append(index)
     kept = kept[:MAX_CANDIDATES]
     if chosen >= len(kept):

@@ -1,12 +1,9 @@
 """Prox-ROT on a whole stack of starts at once, between a few cluster centres."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 
 from ..._threads import blocks, in_threads
 from ..._types import Array, Sides
@@ -53,13 +50,10 @@ class Summary:
     @classmethod
     def of(cls, problem: Problem, size: int, rng: np.random.Generator) -> Self:
         """Cluster both sides."""
-        groups = []
-        for points, weights in zip(problem.features, problem.weights, strict=True):
-            model = KMeans(min(size, len(points)), n_init=1, max_iter=20, random_state=int(rng.integers(2**31)))
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # duplicate cells
-                clusters = model.fit_predict(points)
-            _, members = np.unique(clusters, return_inverse=True)  # renumbers, so that none is empty
-            groups.append(Groups(members, weights))
+        groups = [
+            Groups.clusters(points, weights, size, seed=int(rng.integers(2**31)))
+            for points, weights in zip(problem.features, problem.weights, strict=True)
+        ]
         return cls(pooled(problem, Sides(*groups)), Sides(*groups))
 
     def settle(self, maps: Array, affinities: Array | None = None) -> Stack:

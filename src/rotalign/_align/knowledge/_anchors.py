@@ -10,8 +10,11 @@ import scipy.sparse as sp
 
 from ..._spaces._scaling import unit_rows
 from ..._spaces._sketch import Sketch
-from ..._types import Array, Sides
+from ..._types import Array, Side, Sides
 from ...core._cost import Cost
+from ..solving._landmarks import Groups
+from ._levels import Levels
+from ._population import Population
 from ._prior import Agreement, Estimate, Fold, Prior, as_directions, extended, split
 
 #: Few known cells fit mostly the graph coordinates; with many, the finer principal components count too.
@@ -55,9 +58,24 @@ class Anchors:
     def ridge(self, weights: Array) -> tuple[Array, Array]:
         """Return the centred reference cells, and the matrix that fits them to values given on the known cells."""
         centre = weights @ self.reference
-        seen = self.predictors - centre
-        fit = np.linalg.solve(seen.T @ seen + _RIDGE * np.eye(len(centre)), seen.T)
-        return self.reference - centre, fit
+        return self.reference - centre, _ridge_fit(self.predictors - centre)
+
+    def counterparts(self, other: "Anchors") -> tuple[Self, Array]:
+        """Keep the cells whose counterparts are among `other`, and return those counterparts' mean components."""
+        classes, members = np.unique(other.classes, return_inverse=True)
+        means = Groups(members, np.ones(len(members))).mean(other.components)
+        kept = self.take(np.isin(self.classes, classes))
+        return kept, means[np.searchsorted(classes, kept.classes)]
+
+    def predict(self, values: Array, predictors: Array) -> Array:
+        """Fit values of the known cells by a ridge regression with an intercept, and apply it to other cells."""
+        centre = self.predictors.mean(axis=0)
+        mean = values.mean(axis=0)
+        return np.asarray(mean + (predictors - centre) @ (_ridge_fit(self.predictors - centre) @ (values - mean)))
+
+
+def _ridge_fit(predictors: Array) -> Array:
+    return np.linalg.solve(predictors.T @ predictors + _RIDGE * np.eye(predictors.shape[1]), predictors.T)
 
 
 @dataclass
@@ -69,6 +87,28 @@ class AnchorPrior(Prior):
     def __post_init__(self) -> None:
         self.count = min(len(side.rows) for side in self.anchors)
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
+
+    def levels(self, populations: Sides[Population], part: Side) -> Levels:
+        """Return the whole's components, and for the part those that its known cells' counterparts have."""
+        own, whole = populations.seen_from(part)
+        centre = whole.given @ whole.components
+        known, counterparts = self.anchors[part].counterparts(self.anchors[part.other])
+        foretold = known.predict(counterparts, own.groups.mean(known.reference))
+        return Levels(foretold - centre, whole.groups.mean(whole.components) - centre)
+
+    def held_out_levels(
+        self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
+    ) -> Iterator[Agreement]:
+        """Hold out known cells of the part, and set their counterparts against any cell of the whole."""
+        whole = populations[part.other]
+        centre = whole.given @ whole.components
+        scatter = np.atleast_2d(np.cov(whole.components.T, aweights=whole.given, bias=True))
+        known, counterparts = self.anchors[part].counterparts(self.anchors[part.other])
+        for seen, held_out in _parts(len(known.rows), count, rng):
+            foretold = unit_rows(known.take(seen).predict(counterparts[seen], known.predictors[held_out]) - centre)
+            true = counterparts[held_out] - centre
+            cosines = float(np.sum(foretold * unit_rows(true)))
+            yield Agreement(len(true), cosines, float(np.sum(foretold * true)), float(np.sum(foretold @ scatter * foretold)))
 
     def _fold(self, seen: Sides[Array], held_out: Sides[Array], cells: int) -> Fold:
         source, target = self.anchors

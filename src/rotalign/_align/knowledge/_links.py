@@ -8,11 +8,13 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
+from scipy.stats import rankdata
 
-from ..._spaces._scaling import dense, directions, leading_axes, varying_columns
+from ..._spaces._scaling import dense, directions, leading_axes, unit_rows, varying_columns
 from ..._spaces._sketch import Sketch
-from ..._types import Array, Operator, Sides
+from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
+from ._levels import Levels, less_baseline, steadied
 from ._population import Population
 from ._prior import Agreement, Estimate, Fold, Prior, as_directions, split
 
@@ -20,6 +22,8 @@ from ._prior import Agreement, Estimate, Fold, Prior, as_directions, split
 _OWN_SHARE = 0.3
 #: More linked features than this are reduced to as many components.
 _COMPONENTS = 50
+#: One programme, such as the cell cycle with its two phases, takes up to this many directions.
+_PROGRAMME_AXES = 2
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class LinkPrior(Prior):
     features: Sides[Features]
     #: Each link's weight. A negative one links opposites.
     weights: Array
+    #: Groups by links. Features that one side never shows count here too: that is a level like any other.
+    means: Sides[Array]
     trust: float = 1.0
     kind: str = "links"
 
@@ -84,11 +90,19 @@ class LinkPrior(Prior):
             return None
         source = Features.of(values.source[:, usable], populations.source, rng)
         target = Features.of(values.target[:, usable], populations.target, rng)
-        return cls(Sides(source, target), weights[usable])
+        means = (steadied(dense(side.groups.mean(own))) for side, own in zip(populations, values, strict=True))
+        source_means, target_means = means
+        return cls(Sides(source, target), weights[usable], Sides(np.sign(weights) * source_means, target_means))
 
     def opposite(self) -> Self:
         """Return the same links with the other sign."""
-        return replace(self, weights=-self.weights)
+        return replace(self, weights=-self.weights, means=Sides(-self.means.source, self.means.target))
+
+    def mean_level_z(self) -> float:
+        """Return by how many standard deviations the features that are high on one side are high on the other."""
+        ranks = [rankdata(side.mean(axis=0)) for side in self.means]
+        source, target = unit_rows(np.array(ranks) - np.mean(ranks))
+        return float(source @ target * np.sqrt(len(source) - 1))
 
     def term(self, estimate: Estimate) -> Cost:
         """Weigh each link by its agreement under the last plan, so that those which it does not bear out fade."""
@@ -107,8 +121,26 @@ class LinkPrior(Prior):
         for held_out in split(self.count, count, rng):
             yield Fold(self._take(cells, ~held_out), partial(whole._agreement, held_out))
 
+    def profiles(self, weights: Sides[Array], populations: Sides[Population]) -> Cost:
+        """Return the groups' means, each side centred under its weights."""
+        shares = map(Population.by_group, populations, weights)
+        return Cost(*(means - own @ means for means, own in zip(self.means, shares, strict=True)))
+
+    def levels(self, populations: Sides[Population], part: Side, seen: Array | slice = slice(None)) -> Levels:
+        """Return the groups' means less their baseline, which is fitted on the links `seen`."""
+        centre = populations[part.other].group_weights @ self.means[part.other]
+        return Levels(*(less_baseline(means, centre, seen) for means in self.means.seen_from(part)))
+
+    def held_out_levels(
+        self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
+    ) -> Iterator[Agreement]:
+        """Hold out whole links."""
+        for held_out in split(self.means.source.shape[1], count, rng):
+            yield _level_agreement(self.levels(populations, part, ~held_out), held_out, populations.seen_from(part))
+
     def _take(self, cells: int, links: Array) -> "LinkPrior":
-        return LinkPrior(Sides(*(side.take(cells, links) for side in self.features)), self.weights[links])
+        features = Sides(*(side.take(cells, links) for side in self.features))
+        return LinkPrior(features, self.weights[links], self.means)
 
     def _under(self, weights: Sides[Array]) -> Sides[Features]:
         return Sides(self.features.source.under(weights.source), self.features.target.under(weights.target))
@@ -118,15 +150,20 @@ class LinkPrior(Prior):
         assert estimate.plan is not None
         source, target = self._under(estimate.weights)
         cross = source.scores.T @ (estimate.plan @ target.scores)
-        carried = (np.sign(self.weights)[:, None] * source.loadings)[held_out] @ cross
-        own = (carried * target.loadings[held_out]).sum(axis=1)
-        # The mean and variance over all partners come from the loadings' moments, with no table of links by links.
-        mean = carried @ target.loadings.mean(axis=0)
-        scatter = np.atleast_2d(np.cov(target.loadings.T, bias=True))
-        variances = ((carried @ scatter) * carried).sum(axis=1)
+        loadings = (np.sign(self.weights)[:, None] * source.loadings)[held_out]
+        own, excess, variance = _against_all_partners(loadings @ cross, target.loadings, held_out)
         spreads = np.sqrt(source.variances(estimate.weights.source) * target.variances(estimate.weights.target))
         correlations = np.clip(own / np.maximum(spreads[held_out], 1e-12), -1, 1)
-        return Agreement(len(own), correlations.sum(), (own - mean).sum(), variances.sum())
+
+        # The same test again, without the directions in which the sides agree best.
+        left, sizes, right = np.linalg.svd(cross, full_matrices=False)
+        leading = slice(_PROGRAMME_AXES)
+        further = cross - left[:, leading] * sizes[leading] @ right[leading]
+        _, further_excess, further_variance = _against_all_partners(loadings @ further, target.loadings, held_out)
+        weighed = source.scores * np.sqrt(estimate.weights.source)[:, None]
+        share = np.sum((weighed @ left[:, leading]) ** 2) / (np.sum(weighed**2) or 1)
+        items = len(own)
+        return Agreement(items, correlations.sum(), excess, variance, further_excess, further_variance, items * share)
 
 
 @dataclass
@@ -159,6 +196,42 @@ class SharedPrior(Prior):
         """Hold out whole columns."""
         assert self.columns is not None
         return self.columns.folds(count, cells, rng)
+
+    def levels(self, populations: Sides[Population], part: Side) -> Levels:
+        """Return the groups' means. The space is one, so the whole's centre is the part's too."""
+        means = Sides(*(side.groups.mean(own) for side, own in zip(populations, self.reference, strict=True)))
+        centre = populations[part.other].group_weights @ means[part.other]
+        return Levels(means[part] - centre, means[part.other] - centre)
+
+    def held_out_levels(
+        self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
+    ) -> Iterator[Agreement]:
+        """Hold out whole columns."""
+        levels = self.levels(populations, part)
+        for held_out in split(levels.part.shape[1], count, rng):
+            yield _level_agreement(levels, held_out, populations.seen_from(part))
+
+
+def _level_agreement(levels: Levels, held_out: Array, populations: Sides[Population]) -> Agreement:
+    """Match on the other features, and judge by the held-out ones. `populations` has the part first."""
+    weights = Sides(populations.source.group_weights, populations.target.group_weights)
+    plan = Levels(levels.part[:, ~held_out], levels.whole[:, ~held_out]).plan(weights)
+    roots = np.sqrt(weights.source)[:, None]
+    seen = unit_rows((roots * levels.part).T)
+    foretold = (roots * (plan @ levels.whole)).T[held_out]
+    # A feature counts by the size foretold for it. Its own size is left out, or one abundant gene could pass the test.
+    own, excess, variance = _against_all_partners(foretold, seen, held_out)
+    cosines = own / np.maximum(np.linalg.norm(foretold, axis=1), 1e-12)
+    return Agreement(len(own), cosines.sum(), excess, variance)
+
+
+def _against_all_partners(carried: Array, partners: Array, held_out: Array) -> tuple[Array, float, float]:
+    """Return each held-out feature's product with its own partner, and their sum's excess and variance by chance."""
+    own = (carried * partners[held_out]).sum(axis=1)
+    # The mean and variance over all partners come from their moments, with no table of links by links.
+    mean = carried @ partners.mean(axis=0)
+    scatter = np.atleast_2d(np.cov(partners.T, bias=True))
+    return own, float((own - mean).sum()), float(((carried @ scatter) * carried).sum())
 
 
 def _standardised(values: Operator, weights: Array) -> Operator:

@@ -1,14 +1,16 @@
 """One side's reference cells, as the estimate of proportions sees them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.neighbors import kneighbors_graph
 
-from ..._spaces._scaling import Projection, unit_rows
+from ..._spaces._scaling import Projection, squared_lengths, unit_rows
 from ..._types import Array
+from ..solving._landmarks import Groups
 
 #: Enough to average out dropouts, and few enough to stay within a rare type.
 _NEIGHBOURS = 15
@@ -20,6 +22,8 @@ _BANDWIDTH = 0.2
 _DENSITY_SAMPLE = 600
 #: Components are divided by this power of their deviation. Small populations then count, and noise does not yet.
 _WHITENING = 0.7
+#: The fewest and the most groups. Between them, a group has as many cells as a neighbourhood.
+_GROUPS = (4, 40)
 
 
 @dataclass(frozen=True)
@@ -30,17 +34,44 @@ class Population:
     #: Cells by cells. Each row averages over a cell and its nearest neighbours.
     neighbours: sp.csr_matrix
     weights: Array
+    #: The weights before rare cells were favoured.
+    given: Array
 
     @classmethod
     def of(cls, components: Array, weights: Array, *, favour_rare: bool) -> Self:
         """Find the neighbours. With `favour_rare`, dense regions count for less, which evens out the types."""
-        weights = weights / weights.sum()
-        directions = unit_rows(whitening(components, weights)(components))
+        given = weights / weights.sum()
+        directions = unit_rows(whitening(components, given)(components))
         count = int(np.clip(_LARGEST_NEIGHBOURHOOD * len(weights), 1, _NEIGHBOURS))
         neighbours = kneighbors_graph(directions, count, include_self=True).astype(np.float32) / count
+        weights = given
         if favour_rare:
-            weights = weights / np.sqrt(_density(neighbours @ unit_rows(components), weights))
-        return cls(components, neighbours, weights / weights.sum())
+            weights = given / np.sqrt(_density(neighbours @ unit_rows(components), given))
+        return cls(components, neighbours, weights / weights.sum(), given)
+
+    @cached_property
+    def groups(self) -> Groups:
+        """Clusters finer than cell types, whose means are all but free of dropouts."""
+        directions = unit_rows(whitening(self.components, self.weights)(self.components))
+        count = int(np.clip(len(directions) // _NEIGHBOURS, *_GROUPS))
+        return Groups.clusters(unit_rows(self.neighbours @ directions), self.given, count, seed=0)
+
+    @property
+    def group_weights(self) -> Array:
+        """The groups' weights, with rare cells favoured."""
+        return self.by_group(self.weights)
+
+    @property
+    def clustered_share(self) -> float:
+        """The share of the variance that lies between groups. It is low in a sample of one type."""
+        means = self.groups.mean(self.components)
+        centre = self.given @ self.components
+        between = self.groups.weights @ squared_lengths(means - centre)
+        return float((between + 1e-30) / (self.given @ squared_lengths(self.components - centre) + 1e-30))
+
+    def by_group(self, weights: Array) -> Array:
+        """Sum the cells' weights."""
+        return np.bincount(self.groups.members, weights)
 
     def reweighed(self, marginal: Array) -> Array:
         """Weigh each cell by the mass that its neighbourhood got in a plan."""

@@ -1,16 +1,18 @@
 """What every kind of knowledge offers: a term of the cost, and parts of itself to hold out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._spaces._scaling import Projection, unit_rows
 from ..._spaces._sketch import Sketch
-from ..._types import Array, Sides
-from ...core._cost import Cost
+from ..._types import Array, Side, Sides
+from ...core._cost import Cost, join
 from ...core._coupling import Coupling
+from ._levels import Levels
+from ._population import Population
 
 #: A term keeps this many of its leading directions, as many as a side has components.
 _RANK = 30
@@ -40,6 +42,13 @@ class Estimate(NamedTuple):
     #: The last plan, and the M that it gives. Before the first round there are none.
     plan: Coupling | None = None
     learned: LearnedMap | None = None
+    #: The term that holds a narrow composition in its place.
+    levels: Cost | None = None
+
+    def plan_from(self, side: Side) -> Coupling:
+        """Return the plan, with one side's cells as its rows."""
+        assert self.plan is not None
+        return self.plan if side is Side.SOURCE else self.plan.T
 
 
 class Agreement(NamedTuple):
@@ -51,6 +60,10 @@ class Agreement(NamedTuple):
     #: The statistic that is tested, less its mean under mismatching, and its variance under mismatching.
     excess: float
     variance: float
+    #: The same two without the leading programmes, and the share of the source's variance in those, times `items`.
+    further_excess: float = np.nan
+    further_variance: float = np.nan
+    leading_share: float = np.nan
 
 
 class Fold(NamedTuple):
@@ -81,9 +94,30 @@ class Prior(ABC):
     def folds(self, count: int, cells: int, rng: np.random.Generator) -> Iterator[Fold]:
         """Hold out each of `count` parts in turn, for trial fits on the first few reference cells."""
 
+    @abstractmethod
+    def levels(self, populations: Sides[Population], part: Side) -> Levels:
+        """Return the profiles of both sides' groups, with no centring on the side `part`."""
+
+    @abstractmethod
+    def held_out_levels(
+        self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
+    ) -> Iterator[Agreement]:
+        """Hold out each of `count` parts in turn, and judge by it where the rest places the side `part`."""
+
+    def profiles(self, weights: Sides[Array], populations: Sides[Population]) -> Cost:
+        """Return the profiles of both sides' groups, each side centred under its weights."""
+        term = self.term(Estimate(weights))
+        return Cost(populations.source.groups.mean(term.source), populations.target.groups.mean(term.target))
+
     def for_all_cells(self, estimate: Estimate, sketches: Sides[Sketch]) -> Cost:
         """Return the term between all cells."""
         return extended(self.term(estimate), sketches)
+
+
+def knowledge_cost(priors: Sequence[Prior], estimate: Estimate) -> Cost:
+    """Return the mean of the priors' terms, each weighed by its trust."""
+    trust = sum(prior.trust for prior in priors)
+    return join(*(prior.term(estimate).scaled(prior.trust / trust) for prior in priors))
 
 
 def extended(term: Cost, sketches: Sides[Sketch]) -> Cost:

@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 
 from ..._spaces._sketch import Sketch
-from ..._types import Array, Sides
+from ..._types import Array, Side, Sides
 from ...core._cost import Cost
 from ._anchors import Anchors, LabelPrior, PairPrior
 from ._evidence import TRIAL_CELLS, Evidence, held_out_evidence
 from ._knowledge import Knowledge
 from ._links import LinkPrior, SharedPrior
+from ._narrowing import Narrowing
 from ._population import Population
 from ._prior import Estimate, Prior
 
@@ -22,6 +23,8 @@ BORNE_OUT = 2.0
 _TIE_BREAK = 0.005
 #: The opposite sign must beat the given one by this much in z. Wrong signs score above chance too.
 _CLEARLY_BETTER = 1.0
+#: From this z on, linked features' mean levels show that they rise together, as a gene does with itself.
+_SAME_SIGN = 3.5
 
 
 @dataclass
@@ -35,6 +38,8 @@ class Priors:
     #: The cells of the trial fits, and each kind's cost between them, by which the final fit is checked.
     trial_rows: Sides[Array] = Sides(np.empty(0, int), np.empty(0, int))  # noqa: RUF009
     trial_terms: dict[str, Cost] = field(default_factory=dict)
+    #: The narrow compositions that the knowledge allows.
+    narrowings: list[Narrowing] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -44,6 +49,8 @@ class Priors:
         populations: Sides[Population],
         graphs: Callable[[], Sides[Array]],
         rng: np.random.Generator,
+        *,
+        may_narrow: bool,
     ) -> Self:
         """Build and test each prior. `graphs` gives the graph coordinates, which only pairs and labels need."""
         found = cls(trial_rows=Sides(*(sketch.rows[:TRIAL_CELLS] for sketch in sketches)))
@@ -52,7 +59,8 @@ class Priors:
         seed = int(rng.integers(2**31))
         for prior in _build(knowledge, sketches, populations, graphs, rng):
             evidence = held_out_evidence(prior, trial, seed)
-            if isinstance(prior, LinkPrior):
+            level_z = prior.mean_level_z() if isinstance(prior, LinkPrior) else 0
+            if isinstance(prior, LinkPrior) and level_z < _SAME_SIGN:
                 assert knowledge.links is not None
                 opposite = held_out_evidence(prior.opposite(), trial, seed)
                 found.opposite_is_better = opposite.z >= max(BORNE_OUT, evidence.z + _CLEARLY_BETTER)
@@ -60,19 +68,42 @@ class Priors:
                     prior = prior.opposite()
                     evidence, opposite = opposite, evidence
                 evidence = evidence._replace(opposite_z=opposite.z)
-                if not evidence.z >= BORNE_OUT:
-                    prior = replace(prior, trust=_TIE_BREAK)
+            if may_narrow:
+                # Within one type even true knowledge has little to agree on, so any sign of its truth will do.
+                is_true = level_z >= BORNE_OUT or evidence.z >= BORNE_OUT
+                for narrowing in filter(None, (Narrowing.of(prior, populations, part, seed) for part in Side)):
+                    if narrowing.evidence.z >= BORNE_OUT or (is_true and narrowing.part is Side.SOURCE):
+                        found.narrowings.append(narrowing)
             found.priors.append(prior)
             found.evidence.append(evidence)
             if evidence.z >= BORNE_OUT:
                 term = prior.term(as_given)
                 found.trial_terms[prior.kind] = Cost(term.source[:TRIAL_CELLS], term.target[:TRIAL_CELLS])
+        for index, prior in enumerate(found.priors):
+            if isinstance(prior, LinkPrior) and not found.is_borne_out(prior.kind):
+                found.priors[index] = replace(prior, trust=_TIE_BREAK)
         return found
+
+    def under(self, narrowing: Narrowing) -> Self:
+        """Return the evidence for a narrow fit. Trial fits are wide, and can't speak for it."""
+        evidence = []
+        for row in self.evidence:
+            own = narrowing.evidence if row.kind == narrowing.evidence.kind else row
+            # One type, seen from its own centre, agrees about as well with either sign.
+            is_opposite = row.opposite_z >= max(row.z, own.z) + _CLEARLY_BETTER
+            evidence.append(own._replace(opposite_z=row.opposite_z if is_opposite else np.nan))
+        return replace(self, evidence=evidence, trial_terms={})
+
+    def is_borne_out(self, kind: str) -> bool:
+        """Say whether a kind of knowledge passed its test, under either composition."""
+        if any(narrowing.evidence.kind == kind for narrowing in self.narrowings):
+            return True
+        return any(row.kind == kind and row.z >= BORNE_OUT for row in self.evidence)
 
     @property
     def borne_out(self) -> list[Prior]:
         """The priors that passed the test, from which proportions can be estimated."""
-        return [prior for prior, evidence in zip(self.priors, self.evidence, strict=True) if evidence.z >= BORNE_OUT]
+        return [prior for prior in self.priors if self.is_borne_out(prior.kind)]
 
     @property
     def are_strong(self) -> bool:
@@ -101,8 +132,10 @@ def _build(
         numbers = np.arange(len(pairs.source))
         priors.append(PairPrior(Sides(*map(Anchors.of, pairs, (numbers, numbers), sketches, graphs()))))
     if labels:
-        known = [np.flatnonzero(side >= 0) for side in labels]
-        classes = [side[side >= 0] for side in labels]
+        # A label that one side lacks says nothing: the other may hold such cells under no name, or another.
+        on_both = np.intersect1d(labels.source[labels.source >= 0], labels.target)
+        known = [np.flatnonzero(np.isin(side, on_both)) for side in labels]
+        classes = [side[rows] for side, rows in zip(labels, known, strict=True)]
         priors.append(LabelPrior(Sides(*map(Anchors.of, known, classes, sketches, graphs()))))
     if shared:
         reference = Sides(shared.source[rows.source], shared.target[rows.target])

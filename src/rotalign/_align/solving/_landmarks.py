@@ -1,5 +1,6 @@
 """A few cells that stand for all, and the smaller problem between them."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -7,6 +8,8 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
+from sklearn.cluster import KMeans
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pairwise_distances_argmin_min
 
 from ..._logging import progress
@@ -34,6 +37,15 @@ class Groups:
     def singletons(cls, weights: Array) -> Self:
         """Put each cell in a group of its own."""
         return cls(np.arange(len(weights)), weights)
+
+    @classmethod
+    def clusters(cls, points: Array, weights: Array, count: int, seed: int) -> Self:
+        """Group cells by k-means."""
+        model = KMeans(min(count, len(points)), n_init=1, max_iter=20, random_state=seed)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # duplicate cells
+            clusters = model.fit_predict(points)
+        _, members = np.unique(clusters, return_inverse=True)  # renumbers, so that none is empty
+        return cls(members, weights)
 
     @cached_property
     def weights(self) -> Array:

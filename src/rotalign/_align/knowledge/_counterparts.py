@@ -1,0 +1,96 @@
+"""How much of a counterpart each cell has, on a scale that does not move with the share of cells that have none."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+from sklearn.neighbors import NearestNeighbors
+
+from ..._spaces._scaling import unit_rows
+from ..._types import Array, Side, Sides
+from ...core._cost import Cost
+from ._narrowing import Narrowing
+from ._population import Population
+from ._prior import Estimate, Prior, knowledge_cost
+
+#: A cell's counterpart is judged by this many of its nearest cells on the other side.
+_MATCHES = 15
+#: The cells at this quantile of nearness show what a true match scores at the data's noise.
+_TRUE_MATCH = 0.9
+#: Lineages differ along about this many axes. Beyond them, profiles differ as much by their assays.
+_LINEAGE_AXES = 5
+#: Groups share their evidence while the cosine of their profiles is within about this of 1.
+_BANDWIDTH = 0.2
+#: Even the profiles of one type miss a cosine of 1 by about this much.
+_LEAST_MISFIT = 0.03
+#: What a profile's misfit, as a logarithm, counts beside the cosine of single neighbourhoods.
+_PROFILE_WEIGHT = 0.12
+#: The score at which a cell has half a counterpart, and the width of the step from none to a whole one.
+_HALF_MASS = 0.075
+_MASS_SCALE = 0.05
+#: A type is fully present in the part from this multiple of its share of the whole.
+_PRESENT = 0.3
+#: Under this `rot_mass`, a cell counts as unmatched.
+UNMATCHED = 0.5
+
+
+def masses(
+    priors: Sequence[Prior], populations: Sides[Population], wide: Estimate, narrowing: Narrowing | None
+) -> Sides[Array]:
+    """Judge the reference cells, from 0 to 1. `narrowing` is the narrow composition, if the fit takes it."""
+    # Counterparts are judged by the knowledge alone. M, and links weighed by the plan, have learned to make
+    # any match look good, even that of a type which the other side lacks. So has a narrow composition.
+    knowledge = knowledge_cost(priors, Estimate(wide.weights))
+    # Means over neighbourhoods, since among noisy single cells any cell finds a few that look like it.
+    neighbourhoods = Sides(*(unit_rows(populations[side].neighbours @ knowledge[side]) for side in Side))
+    if narrowing:
+        profiles = Sides(*narrowing.levels).seen_from(narrowing.part)
+    else:
+        profiles = _joined([prior.profiles(wide.weights, populations) for prior in priors])
+
+    def judge(side: Side) -> Array:
+        population = populations[side]
+        nearness = population.neighbours @ _nearness(*neighbourhoods.seen_from(side))
+        shortfall = np.quantile(nearness, _TRUE_MATCH) - population.groups.mean(nearness)
+        frame = narrowing.part.other if narrowing else side.other
+        axes = _leading_axes(profiles[frame], populations[frame].group_weights)
+        misfit = _misfit(profiles[side] @ axes, profiles[side.other] @ axes)
+        scores = _pooled(-shortfall - _PROFILE_WEIGHT * np.log(misfit), profiles[side], population.groups.weights)
+        mass = expit((population.neighbours @ scores[population.groups.members] - _HALF_MASS) / _MASS_SCALE)
+        if narrowing and side is not narrowing.part:
+            # The narrow composition says itself which types of the whole the part lacks.
+            enrichment = _pooled(narrowing.enrichment(populations), profiles[side], population.groups.weights)
+            mass *= np.minimum(enrichment / _PRESENT, 1)[population.groups.members]
+        return np.asarray(mass)
+
+    return Sides(*map(judge, Side))
+
+
+def _joined(terms: Sequence[Cost]) -> Sides[Array]:
+    """Set several kinds of profile side by side, each with the same say."""
+    by_side = zip(*terms, strict=True)
+    return Sides(*(np.hstack([rows / (np.linalg.norm(rows) or 1) for rows in side]) for side in by_side))
+
+
+def _nearness(own: Array, other: Array) -> Array:
+    """Return each row's mean cosine with the nearest of the others. Unlike a marginal, it lets a type be common."""
+    search = NearestNeighbors(n_neighbors=min(_MATCHES, len(other)), algorithm="brute").fit(other)
+    distances, _ = search.kneighbors(own)
+    return np.asarray(1 - (distances**2).mean(axis=1, dtype=np.float64) / 2)
+
+
+def _leading_axes(profiles: Array, weights: Array) -> Array:
+    return np.asarray(np.linalg.svd(profiles * np.sqrt(weights)[:, None], full_matrices=False).Vh[:_LINEAGE_AXES].T)
+
+
+def _misfit(own: Array, other: Array) -> Array:
+    """Return by how much each profile's best cosine with any of the others misses 1."""
+    best = (unit_rows(own) @ unit_rows(other).T).max(axis=1)
+    return np.asarray(1 - best + _LEAST_MISFIT)
+
+
+def _pooled(scores: Array, profiles: Array, shares: Array) -> Array:
+    """Average over like groups: it is a type that has a counterpart or none, and its groups differ by noise."""
+    directions = unit_rows(profiles)
+    closeness = np.exp((directions @ directions.T - 1) / _BANDWIDTH) * shares
+    return np.asarray(closeness @ scores / closeness.sum(axis=1))
