@@ -10,6 +10,7 @@ from . import (
     geometry,
     joint,
     priors,
+    samples,
     scale,
     sections,
     separate,
@@ -23,6 +24,7 @@ from . import (
 
 MODULES = (
     separate,
+    samples,
     joint,
     geometry,
     structure,

@@ -30,6 +30,7 @@ PEERS = {
     "maxfuse": ["maxfuse==0.0.2", "anndata<0.13"],  # it passes AnnData a dtype
     "paste": ["paste-bio==1.4.0", "pot==0.9.4", "anndata", "scikit-learn", "seaborn"],  # it declares no dependencies
     "neighbours": ["scikit-learn"],
+    "classifier": ["scikit-learn"],
     "harmony": ["harmonypy==0.0.10"],
     "seurat": ["numpy"],  # R and Seurat come from the system
     "glue": ["torch==2.13.0", "scglue==0.4.1", "pandas<3"],  # it writes into arrays that pandas 3 keeps read-only

@@ -27,8 +27,8 @@ ONE_ASSAY = {
     "asap_to_cite": ("pbmc_antibodies", "asap_control", "cite_control"),
     "wang_to_baron": ("pancreas_studies", "wang", "baron"),
 }
-#: More of them, which played no part in any choice.
-LEFT_OUT = {
+#: More of them, on which each choice was checked.
+FURTHER = {
     "tea_to_kang": ("pbmc_studies", "tea_seq", "kang_ctrl"),
     "3k_to_tea": ("pbmc_studies", "pbmc3k", "tea_seq"),
     "patch_to_cells": ("cortex_technologies", "patch_seq", "10x_cells"),
@@ -37,6 +37,17 @@ LEFT_OUT = {
     "xin_to_baron": ("pancreas_studies", "xin", "baron"),
     "celseq_to_dropseq": ("lung_lines", "celseq2", "dropseq"),
     "plate_to_plate": ("dendritic_plates", "batch1", "batch2"),
+}
+#: These played no part in any choice, though their studies did.
+UNSEEN = {
+    "kang_to_tea": ("pbmc_studies", "kang_ctrl", "tea_seq"),
+    "3k_to_kang": ("pbmc_studies", "pbmc3k", "kang_ctrl"),
+    "patch_to_nuclei": ("cortex_technologies", "patch_seq", "snare_nuclei"),
+    "cells_to_patch": ("cortex_technologies", "10x_cells", "patch_seq"),
+    "asap_to_stimulated": ("pbmc_antibodies", "asap_stimulated", "cite_stimulated"),
+    "baron_to_xin": ("pancreas_studies", "baron", "xin"),
+    "xin_to_wang": ("pancreas_studies", "xin", "wang"),
+    "dropseq_to_celseq": ("lung_lines", "dropseq", "celseq2"),
 }
 SCORES = ("accuracy", "recall")
 #: A type is scored if both sides have this many cells of it.
@@ -83,7 +94,7 @@ def two_samples(study, source, target):
 @cache
 def load(name):
     with warnings.catch_warnings(action="ignore"):
-        if samples := (ONE_ASSAY | LEFT_OUT).get(name):
+        if samples := (ONE_ASSAY | FURTHER | UNSEEN).get(name):
             return two_samples(*samples)
         return seventh_pair() if name == SEVENTH else read_h5mu(data_folder().parent / "unpaired" / f"{name}.h5mu")
 

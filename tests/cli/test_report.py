@@ -76,6 +76,7 @@ def test_the_verdict_comes_first_and_the_machinery_last(pages, right):
     page = pages["supported"]
     headings = [name for name in sections_of(page) if name != "Rival alignments"]
     assert headings == [
+        "Cell types",
         "Evidence",
         "Markers",
         "Joint space",
@@ -85,11 +86,11 @@ def test_the_verdict_comes_first_and_the_machinery_last(pages, right):
         "Convergence",
         "Settings",
     ]
-    opening = unescape(page[: page.index("<h2>Evidence")])
+    opening = unescape(page[: page.index("<h2>Cell types")])
     assert right.uns["rot"]["verdict_reason"] in opening
     assert right.uns["rot"]["verdict_advice"][:30] in opening
     assert f"Warning: About {SOURCE}." in opening
-    assert f"<td>{ra.get.evidence(right)['z'].item():.1f}</td>" in sections_of(page)["Evidence"]
+    assert f"<td>{int(10 * ra.get.evidence(right)['z'].item()) / 10}</td>" in sections_of(page)["Evidence"]
     assert right.uns["rot"]["readings"]["source"] in unescape(sections_of(page)["How the data were read"])
     assert not any("The report lacks" in page for page in pages.values())
 

@@ -9,10 +9,9 @@ import scipy.sparse as sp
 from sklearn.metrics.pairwise import euclidean_distances
 
 from .._align.knowledge._evidence import FEWEST_ITEMS
-from .._align.knowledge._levels import less_baseline, steadied
+from .._align.knowledge._levels import less_baseline, marker_agreement, steadied
 from .._logging import warn
 from .._read._columns import one_hot
-from .._spaces._scaling import unit_rows
 from .._store._evidence import stored_links
 from .._store._linked import linked_features
 from .._store._measured import Measured
@@ -23,8 +22,6 @@ from .._types import Array, Side, Sides
 FEWEST_CELLS = 5
 #: More cells of one label would not move its means.
 _MOST_CELLS = 500
-#: A label's markers are this many links, in which it lies furthest from the other labels.
-_MARKERS = 50
 #: Markers with a lower cosine than this disagree.
 _LEAST_AGREEMENT = 0.5
 #: Labels this many squared deviations apart, summed over the links, are mistaken at odds of 1 to e.
@@ -125,7 +122,4 @@ def _agreement(sides: Sides[_LabelMeans], giver: Side, part: Side | None) -> Arr
         profiles = [(side.means - side.means[on_both].mean(axis=0)) / side.deviations for side in sides]
     else:
         return np.full(len(on_both), np.nan)
-    # The giver alone picks the markers, so the choice can't favour those that agree.
-    markers = np.argsort(-np.abs(profiles[giver]), axis=1, kind="stable")[:, :_MARKERS]
-    source, target = (unit_rows(np.take_along_axis(side, markers, axis=1)) for side in profiles)
-    return np.where(on_both, (source * target).sum(axis=1), np.nan)
+    return np.where(on_both, marker_agreement(profiles[giver.other], profiles[giver]), np.nan)

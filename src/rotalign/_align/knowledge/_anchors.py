@@ -22,6 +22,8 @@ _RIDGE = 10.0
 _COMPONENTS_WEIGHT = 0.5
 #: So many known cells earn half of the full trust.
 _CELLS_FOR_HALF_TRUST = 5
+#: A few known cells place each type less exactly than links do, which see all cells.
+_LEEWAY = 0.05
 #: The held-out test takes at most this many known cells a side, so that its time does not grow with the data.
 _MOST_TESTED = 2000
 
@@ -87,6 +89,7 @@ class AnchorPrior(Prior):
     def __post_init__(self) -> None:
         self.count = min(len(side.rows) for side in self.anchors)
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
+        self.leeway = _LEEWAY
 
     def levels(self, populations: Sides[Population], part: Side) -> Levels:
         """Return the whole's components, and for the part those that its known cells' counterparts have."""
@@ -108,7 +111,9 @@ class AnchorPrior(Prior):
             foretold = unit_rows(known.take(seen).predict(counterparts[seen], known.predictors[held_out]) - centre)
             true = counterparts[held_out] - centre
             cosines = float(np.sum(foretold * unit_rows(true)))
-            yield Agreement(len(true), cosines, float(np.sum(foretold * true)), float(np.sum(foretold @ scatter * foretold)))
+            yield Agreement(
+                len(true), cosines, float(np.sum(foretold * true)), float(np.sum(foretold @ scatter * foretold))
+            )
 
     def _fold(self, seen: Sides[Array], held_out: Sides[Array], cells: int) -> Fold:
         source, target = self.anchors

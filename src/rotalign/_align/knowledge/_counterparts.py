@@ -9,6 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 from ..._spaces._scaling import unit_rows
 from ..._types import Array, Side, Sides
 from ...core._cost import Cost
+from ._levels import marker_agreement
 from ._narrowing import Narrowing
 from ._population import Population
 from ._prior import Estimate, Prior, knowledge_cost
@@ -30,6 +31,8 @@ _HALF_MASS = 0.075
 _MASS_SCALE = 0.05
 #: A type is fully present in the part from this multiple of its share of the whole.
 _PRESENT = 0.3
+#: Markers that agree by this cosine are those of one type, as far as two assays can show it.
+_CLEAR_MARKERS = 0.6
 #: Under this `rot_mass`, a cell counts as unmatched.
 UNMATCHED = 0.5
 
@@ -47,23 +50,35 @@ def masses(
         profiles = Sides(*narrowing.levels).seen_from(narrowing.part)
     else:
         profiles = _joined([prior.profiles(wide.weights, populations) for prior in priors])
+    leeway = np.mean([prior.leeway for prior in priors])
 
     def judge(side: Side) -> Array:
         population = populations[side]
+        groups = population.groups
         nearness = population.neighbours @ _nearness(*neighbourhoods.seen_from(side))
-        shortfall = np.quantile(nearness, _TRUE_MATCH) - population.groups.mean(nearness)
-        frame = narrowing.part.other if narrowing else side.other
-        axes = _leading_axes(profiles[frame], populations[frame].group_weights)
+        shortfall = np.quantile(nearness, _TRUE_MATCH) - groups.mean(nearness)
+        whole = narrowing.part.other if narrowing else side.other
+        axes = _leading_axes(profiles[whole], populations[whole].group_weights)
         misfit = _misfit(profiles[side] @ axes, profiles[side.other] @ axes)
-        scores = _pooled(-shortfall - _PROFILE_WEIGHT * np.log(misfit), profiles[side], population.groups.weights)
-        mass = expit((population.neighbours @ scores[population.groups.members] - _HALF_MASS) / _MASS_SCALE)
-        if narrowing and side is not narrowing.part:
-            # The narrow composition says itself which types of the whole the part lacks.
-            enrichment = _pooled(narrowing.enrichment(populations), profiles[side], population.groups.weights)
-            mass *= np.minimum(enrichment / _PRESENT, 1)[population.groups.members]
-        return np.asarray(mass)
+        pooling = _pooling(profiles[side], groups.weights)
+        scores = pooling @ (leeway - shortfall - _PROFILE_WEIGHT * np.log(misfit))
+        mass = expit((scores - _HALF_MASS) / _MASS_SCALE)
+        if narrowing:
+            mass *= _limit(narrowing, side, pooling, populations)
+        return np.asarray(population.neighbours @ mass[groups.members])
 
     return Sides(*map(judge, Side))
+
+
+def _limit(narrowing: Narrowing, side: Side, pooling: Array, populations: Sides[Population]) -> Array:
+    """Return the most mass that a narrow composition allows each group."""
+    if side is not narrowing.part:
+        # The composition says itself which types of the whole the part lacks.
+        return np.asarray(np.minimum(pooling @ narrowing.enrichment(populations) / _PRESENT, 1))
+    # Another tissue is narrow too: it gathers on the type that it is least unlike, without having its markers.
+    levels = narrowing.levels
+    agreement = marker_agreement(pooling @ levels.part, pooling @ narrowing.plan @ levels.whole)
+    return np.asarray(np.clip(agreement / _CLEAR_MARKERS, 0, 1) ** 2)
 
 
 def _joined(terms: Sequence[Cost]) -> Sides[Array]:
@@ -89,8 +104,8 @@ def _misfit(own: Array, other: Array) -> Array:
     return np.asarray(1 - best + _LEAST_MISFIT)
 
 
-def _pooled(scores: Array, profiles: Array, shares: Array) -> Array:
-    """Average over like groups: it is a type that has a counterpart or none, and its groups differ by noise."""
+def _pooling(profiles: Array, shares: Array) -> Array:
+    """Return averages over like groups: it is a type that has a counterpart or none, and its groups differ by noise."""
     directions = unit_rows(profiles)
     closeness = np.exp((directions @ directions.T - 1) / _BANDWIDTH) * shares
-    return np.asarray(closeness @ scores / closeness.sum(axis=1))
+    return np.asarray(closeness / closeness.sum(axis=1, keepdims=True))

@@ -23,6 +23,8 @@ _LEAST_SHARE = 0.01
 _DIFFERENCES_WEIGHT = 3
 #: The sizes tried for the part's profiles over the whole's, beside the ratio of their lengths.
 _SLOPES = np.geomspace(0.01, 3, 100)
+#: A profile's markers are this many features, in which it lies furthest from the centre.
+_MARKERS = 50
 #: Keeps logarithms finite where profiles agree exactly.
 _NEARLY_ONE = 0.998
 
@@ -82,6 +84,13 @@ def _gain(seen: Array, foretold: Array, shares: Array, slopes: Array) -> Array:
 
 def _mean_product(first: Array, second: Array, shares: Array) -> float:
     return float(shares @ np.einsum("ij,ij->i", first, second))
+
+
+def marker_agreement(profiles: Array, models: Array) -> Array:
+    """Return each profile's cosine with its model, in markers that the model alone picks."""
+    markers = np.argsort(-np.abs(models), axis=1, kind="stable")[:, :_MARKERS]
+    own, other = (unit_rows(np.take_along_axis(rows, markers, axis=1)) for rows in (profiles, models))
+    return np.asarray((own * other).sum(axis=1))
 
 
 def steadied(means: Array) -> Array:

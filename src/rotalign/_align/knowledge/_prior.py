@@ -82,6 +82,8 @@ class Prior(ABC):
     count: int
     #: The spread of its term, from 0 to 1.
     trust: float = 1.0
+    #: How far a true counterpart may fall short of the best ones, as this knowledge places its type only roughly.
+    leeway: float = 0.0
 
     @abstractmethod
     def term(self, estimate: Estimate) -> Cost:
