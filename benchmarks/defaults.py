@@ -10,7 +10,7 @@ import pandas as pd
 
 from rotalign._align.knowledge._proportions import ROUNDS
 
-from . import composition, priors, separate
+from . import composition, priors, samples, separate
 from .harness import over, write_table
 from .protocol import FURTHER_TWO, GEOMETRY, MAIN_SIX, make_task
 
@@ -39,10 +39,15 @@ WITH_LINKS = (
     Choice("smoothing of linked features", "knowledge._links._OWN_SHARE", (0, 0.6), off=1),
     Choice("components of many links", "knowledge._links._COMPONENTS", (30, 100)),
     Choice("directions of a prior", "knowledge._prior._RANK", (15, 50)),
-    Choice("`rot_mass`, and less weight for a low one", "knowledge._proportions._MASS_SCALE", (0.04, 0.16), off=np.inf),
-    Choice("matches that judge the mass", "knowledge._proportions._MATCHES", (5, 45)),
     Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
     Choice("more blur in the final plan", "_alignment._BLUR_WITH_LINKS", (5,), off=1),
+)
+WITH_SORTED_SAMPLES = (
+    Choice("a narrow composition", "knowledge._narrowing._BREAK_EVEN", (0.2, 0.7), off=np.inf),
+    Choice("groups of cells", "knowledge._population._GROUPS", ((4, 25), (4, 60))),
+    Choice("an offset for the assay", "knowledge._levels._ASSAY_SHARE", (0.5,), off=0),
+    Choice("more blur in a narrow plan", "_alignment._BLUR_WHEN_NARROW", (16,), off=2.5),
+    Choice("profiles in `rot_mass`", "knowledge._counterparts._PROFILE_WEIGHT", (0.09, 0.15)),
 )
 WITH_KNOWN_CELLS = (
     Choice("ridge", "knowledge._anchors._RIDGE", (3, 30)),
@@ -71,6 +76,14 @@ def with_links(name, seed):
         return as_one_score(priors.with_links(name, seed, "no argument"))
     scores = separate.ours(name, seed)
     return (scores["accuracy"] + scores["recall"]) / 2
+
+
+def with_sorted_samples(name, seed):
+    """Return the mean accuracy on a whole and a sorted sample. A sure label adds a tenth if right, and -1 if not."""
+    place = seed % 2
+    whole, sorted_, novel = (samples.our_scores(samples.make_sample(name, seed, kind, place)) for kind in samples.KINDS)
+    sure = np.mean([run["sure and right"] / 10 - run["sure and wrong"] for run in (whole, sorted_, novel)])
+    return (whole["accuracy"] + sorted_["accuracy"]) / 2 + sure
 
 
 def with_known_cells(name, seed):
@@ -132,6 +145,10 @@ def links():
     write_choices("defaults_links", WITH_LINKS, with_links, (*separate.OPEN_SIX, separate.SEVENTH, *priors.LINKED))
 
 
+def sorted_samples():
+    write_choices("defaults_sorted", WITH_SORTED_SAMPLES, with_sorted_samples, samples.OPEN_TWELVE)
+
+
 def known_cells():
     write_choices("defaults_known_cells", WITH_KNOWN_CELLS, with_known_cells, (*MAIN_SIX, *FURTHER_TWO))
 
@@ -140,4 +157,4 @@ def geometry():
     write_choices("defaults_geometry", WITH_GEOMETRY, with_geometry, (*MAIN_SIX, *FURTHER_TWO))
 
 
-TABLES = [links, known_cells, geometry]
+TABLES = [links, sorted_samples, known_cells, geometry]

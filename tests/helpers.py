@@ -135,3 +135,26 @@ def share_right(mdata, to="left"):
     ra.tl.transfer_labels(mdata, "cell_type", to=to)
     obs = mdata[to].obs
     return np.mean(obs["cell_type_rot"].astype(str) == obs["cell_type"].astype(str))
+
+
+def tissue(query, reference, *, alike_in=0, seed=0):
+    """Counts of 120 genes in two experiments, with so many cells of the types A, B and on.
+
+    Each experiment has its own efficiency for each gene. A and B are alike in the first `alike_in` genes.
+    They also share a space, and `obs["some"]` has a fifth of their labels.
+    """
+    rng = np.random.default_rng(seed)
+    profiles = rng.lognormal(0, 0.7, 120) * rng.lognormal(0, 0.8, (len(query), 120))
+    profiles[1, :alike_in] = profiles[0, :alike_in]
+    profiles[:, alike_in:] *= 200 / profiles[:, alike_in:].sum(axis=1, keepdims=True)
+    axes = rng.normal(size=(120, 30))
+    modalities = {}
+    for name, cells in {"query": query, "reference": reference}.items():
+        types = rng.permutation(np.repeat(np.arange(len(cells)), cells))
+        values = rng.poisson(profiles[types] * rng.lognormal(0, 0.3, 120)).astype(np.float32)
+        obs = pd.DataFrame({"cell_type": np.array(list("ABCDEF"))[types]}, [f"{name}{i}" for i in range(len(types))])
+        obs["some"] = obs["cell_type"].where(np.arange(len(types)) % 5 == 0)
+        var = pd.DataFrame(index=[f"G{i}" for i in range(120)])
+        obsm = {"X_shared": np.log1p(values) @ axes}
+        modalities[name] = AnnData(values, obs=obs.astype("category"), var=var, obsm=obsm)
+    return assemble(modalities)

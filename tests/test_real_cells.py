@@ -8,6 +8,7 @@ from mudata import MuData
 import rotalign as ra
 from benchmarks.composition import thin_half
 from benchmarks.protocol import GEOMETRY, HARD_TWO, MAIN_SIX, make_task
+from benchmarks.samples import make_sample, our_scores
 from benchmarks.structure import PENALTIES, plan_of_m_alone
 
 # These sets keep only variable genes, so few antibodies or peaks find theirs.
@@ -33,6 +34,35 @@ def test_a_type_that_the_reference_lacks_gets_a_low_mass(missing):
     rna = blood["rna"][blood["rna"].obs["cell_type"] != missing].copy()
     ra.tl.rot_align(MuData({"adt": adt, "rna": rna}), "adt", "rna")
     assert adt.obs["rot_mass"][adt.obs["cell_type"] == missing].median() < 0.5
+
+
+@pytest.mark.parametrize("name", ["kang_to_3k", "hypothalamus_merfish"])
+def test_a_sorted_sample_gets_its_own_label(name):
+    scores = our_scores(make_sample(name, 0, "sorted"))
+    assert scores["accuracy"] > 0.85  # the wide composition gives .50 and .29
+    assert scores["supported"]
+
+
+@pytest.mark.parametrize("name", ["asap_to_cite", "wang_to_baron"])
+def test_a_new_type_that_is_most_of_a_sample_is_not_labelled_surely(name):
+    scores = our_scores(make_sample(name, 0, "novel"))
+    assert scores["sure and wrong"] < 0.05
+    assert scores["low mass, type lacking"] > 0.8
+    assert not scores["supported"]
+
+
+def test_a_type_near_the_centre_keeps_its_mass():
+    task = make_sample("hypothalamus_merfish", 0, "whole").align()
+    assert task.sides[0].obs["rot_mass"][task.source_labels == "Inhibitory"].median() > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:.*(no counts|doubtful)")
+def test_a_panel_with_no_cd8_leaves_t_cells_ambiguous():
+    task = make_sample("pbmc_cytof", 0, "whole").align()
+    task.transfer()
+    table = ra.get.composition(task.mdata, "cell_type")
+    assert table.loc["CD4 T", ["nearest", "verdict"]].tolist() == ["CD8 T", "ambiguous"]
+    assert table.loc["B", "verdict"] != "ambiguous"
 
 
 def test_an_unbalanced_plan_does_not_collapse_onto_a_rare_label():

@@ -180,11 +180,16 @@ def _test_knowledge(
     estimate = estimate_proportions(priors.borne_out, populations, rounds=ROUNDS, geometry=geometry, balance=balance)
     if not automatic:
         return _TestedKnowledge(priors, estimate)
-    return _choose_composition(priors, estimate, populations, reference, settings.candidate)
+    return _choose_composition(priors, estimate, populations, reference, knowledge, settings.candidate)
 
 
 def _choose_composition(
-    priors: Priors, wide: Estimate, populations: Sides[Population], reference: _Reference, candidate: int
+    priors: Priors,
+    wide: Estimate,
+    populations: Sides[Population],
+    reference: _Reference,
+    knowledge: Knowledge,
+    candidate: int,
 ) -> _TestedKnowledge:
     """Take the wide estimate or its narrow rival, and judge the cells' counterparts."""
     rivals = None
@@ -196,7 +201,8 @@ def _choose_composition(
         if moves[best.part] @ populations[best.part].given >= DISTINCT:
             rivals = Rivals.of_compositions(max(leads), moves, chosen=int(candidate == 1))
             taken = best if rivals.is_narrow else None
-    mass = masses(priors.borne_out, populations, wide, taken)
+    faint_markers = bool(knowledge.links and knowledge.links.are_faint)
+    mass = masses(priors.strong or priors.borne_out, populations, wide, taken, faint_markers=faint_markers)
     estimate = wide
     if taken:
         estimate = taken.estimate(priors.borne_out, populations)

@@ -7,13 +7,16 @@ from .._store._result import Result
 
 
 def candidates(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
-    """Return the distinct near-best alignments that the search found.
+    """Return the rival alignments: the near-best that the search found, or a wide and a narrow composition.
 
     A gap under 2% means that geometry can't tell a rival from the best. Finish another one with
     ``rot_align(..., candidate=k)`` and otherwise the same arguments.
 
     Links or a shared space that the data bear out make the search needless, and the table then has one row.
     A ``candidate`` above 0 runs the search all the same.
+
+    Where one side may be sorted or enriched, the two rows are instead the wide and the narrow composition.
+    For those, a gap under 10% is close.
 
     Parameters
     ----------
@@ -32,6 +35,8 @@ def candidates(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
         The share of source cells that it would match elsewhere than the chosen one does.
     ``chosen``
         Whether it is the one that was finished.
+    ``composition``
+        Only for rival compositions: ``"wide"`` or ``"narrow"``.
 
     Examples
     --------

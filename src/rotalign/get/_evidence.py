@@ -33,7 +33,7 @@ def evidence(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     ``z``
         By how many standard deviations they agree better than mismatched ones.
     ``verdict``
-        ``"supported"`` from a z of 3.5 on, unless the opposite sign does better.
+        ``"supported"`` from a z of 3.5 on, unless the opposite sign does better or only one programme agrees.
         Else ``"doubtful"`` or ``"unchecked"``.
 
     Examples

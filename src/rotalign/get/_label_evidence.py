@@ -117,7 +117,7 @@ def _agreement(sides: Sides[_LabelMeans], giver: Side, part: Side | None) -> Arr
     if part is not None:
         whole = sides[part.other]
         centre = np.average(steadied(whole.means), axis=0, weights=np.sqrt(whole.sizes))
-        profiles = [less_baseline(steadied(side.means), centre) for side in sides]
+        profiles = [less_baseline(steadied(side.means), [centre]) for side in sides]
     elif on_both.sum() > 1:
         profiles = [(side.means - side.means[on_both].mean(axis=0)) / side.deviations for side in sides]
     else:

@@ -79,7 +79,8 @@ def rot_align(
         them out. Links found by name or position are tried with both signs.
     balance
         ``"auto"`` estimates the proportions of cell types from the knowledge that the data bear out, and is 1 with
-        none. 1 takes the proportions as equal and matches every cell in full. Less, such as 0.9, lets cells with no
+        none. Either side may be sorted, or hold types that the other lacks.
+        1 takes the proportions as equal and matches every cell in full. Less, such as 0.9, lets cells with no
         counterpart go unmatched.
 
     Other Parameters
@@ -117,7 +118,7 @@ def rot_align(
         Where to start: a search over many starts, one random start, or an M in the units of
         :func:`~rotalign.get.transform`.
     candidate
-        Which of the search's rival alignments to finish; see :func:`~rotalign.get.candidates`.
+        Which rival alignment or composition to finish; see :func:`~rotalign.get.candidates`.
     solver
         ``"auto"`` chooses by size among ``"pot"`` (dense), ``"stream"`` (exact, in linear memory) and ``"landmark"``
         (linear time). ``"stochastic"`` works on minibatches, and ``"dask"`` on the current Dask client.
@@ -143,7 +144,7 @@ def rot_align(
     ``obsm["X_rot_latent"]`` of both
         Their shared embedding under a low-rank M.
     ``obs["rot_mass"]``, ``obs["rot_stability"]`` of both
-        How much of a counterpart each cell found, with 1 for a typical cell, and the share of close rivals that
+        How much of a counterpart each cell found, with under 0.5 for unmatched, and the share of close rivals that
         agree on it.
     ``mdata.uns["rot"]["verdict"]``
         ``"supported"``, ``"doubtful"`` or ``"unchecked"``; see :func:`~rotalign.get.evidence`.

@@ -5,6 +5,7 @@ import pytest
 from helpers import experiments, knowledge_of, round_trip, share_right
 
 import rotalign as ra
+from rotalign._align.knowledge._evidence import Evidence
 
 KINDS = ["links", "shared_rep", "pairs", "label_key"]
 GENES = [f"g{i}" for i in range(40)]
@@ -67,9 +68,24 @@ def test_wrong_pairs_beside_true_links_are_doubtful():
 
 def test_a_fit_that_ignores_true_links_is_doubtful():
     mdata = experiments()
-    with pytest.warns(UserWarning, match="hardly follows"):
+    with pytest.warns(UserWarning, match="hardly follows.*without `prior_weight`, `guide` or `init`"):
         ra.tl.rot_align(mdata, prior_weight=1e-3, guide=0, init="random", balance=1)
     assert share_right(mdata) < 0.5
+
+
+def test_advice_asks_for_more_of_what_was_given():
+    mdata = experiments()
+    with pytest.warns(UserWarning, match=r"add more linked features \(`links`\), cells measured"):
+        ra.tl.rot_align(mdata, **shuffled(mdata, "links"))
+    ra.tl.rot_align(mdata, prior_weight=0)
+    assert "`prior_weight` above 0" in mdata.uns["rot"]["verdict_advice"]
+
+
+def test_a_z_that_misses_the_bar_does_not_read_as_the_bar(monkeypatch):
+    evidence = Evidence("links", 40, 0.5, 3.47)
+    monkeypatch.setattr("rotalign._align.knowledge._weighing.held_out_evidence", lambda *_: evidence)
+    with pytest.warns(UserWarning, match="z = 3.4, where 3.5 is needed"):
+        ra.tl.rot_align(experiments({"left": (60,) * 4, "right": (60,) * 4}))
 
 
 def test_a_result_with_no_verdict_says_to_fit_again():

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..._spaces._scaling import unit_rows
+from ..._spaces._scaling import squared_lengths, unit_rows
 from ..._spaces._sketch import Sketch
 from ..._types import Array, Side, Sides
 from ...core._cost import Cost
@@ -24,6 +24,8 @@ _COMPONENTS_WEIGHT = 0.5
 _CELLS_FOR_HALF_TRUST = 5
 #: A few known cells place each type less exactly than links do, which see all cells.
 _LEEWAY = 0.05
+#: The counterparts of a sorted side lie off the whole's centre, by this share of the variance between its groups.
+_LEAST_OFFSET = 0.3
 #: The held-out test takes at most this many known cells a side, so that its time does not grow with the data.
 _MOST_TESTED = 2000
 
@@ -62,12 +64,18 @@ class Anchors:
         centre = weights @ self.reference
         return self.reference - centre, _ridge_fit(self.predictors - centre)
 
-    def counterparts(self, other: "Anchors") -> tuple[Self, Array]:
-        """Keep the cells whose counterparts are among `other`, and return those counterparts' mean components."""
+    def counterparts(self, other: "Anchors") -> tuple[Self, sp.csr_matrix]:
+        """Keep the cells that have counterparts among `other`, and return for each the average over those."""
+        kept = self.take(np.isin(self.classes, other.classes))
+        classes, members = np.unique(other.classes, return_inverse=True)
+        return kept, Groups(members, np.ones(len(members))).shares[np.searchsorted(classes, kept.classes)]
+
+    def counterpart_components(self, other: "Anchors", predictors: Array) -> Array:
+        """Foretell, for cells of this side, the components of their counterparts."""
+        kept = self.take(np.isin(self.classes, other.classes))
         classes, members = np.unique(other.classes, return_inverse=True)
         means = Groups(members, np.ones(len(members))).mean(other.components)
-        kept = self.take(np.isin(self.classes, classes))
-        return kept, means[np.searchsorted(classes, kept.classes)]
+        return kept.predict(means[np.searchsorted(classes, kept.classes)], predictors)
 
     def predict(self, values: Array, predictors: Array) -> Array:
         """Fit values of the known cells by a ridge regression with an intercept, and apply it to other cells."""
@@ -91,35 +99,56 @@ class AnchorPrior(Prior):
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
         self.leeway = _LEEWAY
 
-    def levels(self, populations: Sides[Population], part: Side) -> Levels:
+    def levels(self, populations: Sides[Population], part: Side) -> Levels | None:
         """Return the whole's components, and for the part those that its known cells' counterparts have."""
         own, whole = populations.seen_from(part)
         centre = whole.given @ whole.components
-        known, counterparts = self.anchors[part].counterparts(self.anchors[part.other])
-        foretold = known.predict(counterparts, own.groups.mean(known.reference))
-        return Levels(foretold - centre, whole.groups.mean(whole.components) - centre)
+        known, others = self.anchors.seen_from(part)
+        foretold = known.counterpart_components(others, own.groups.mean(known.reference))
+        levels = Levels(foretold - centre, whole.groups.mean(whole.components) - centre)
+        # A weak regression foretells its mean for every group, and so one direction, however near the centre that is.
+        offset = own.groups.weights @ levels.part
+        return (
+            levels if offset @ offset >= _LEAST_OFFSET * whole.groups.weights @ squared_lengths(levels.whole) else None
+        )
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
     ) -> Iterator[Agreement]:
-        """Hold out known cells of the part, and set their counterparts against any cell of the whole."""
+        """Set the counterparts of held-out cells of the part against any cells of the whole."""
         whole = populations[part.other]
         centre = whole.given @ whole.components
         scatter = np.atleast_2d(np.cov(whole.components.T, aweights=whole.given, bias=True))
-        known, counterparts = self.anchors[part].counterparts(self.anchors[part.other])
-        for seen, held_out in _parts(len(known.rows), count, rng):
-            foretold = unit_rows(known.take(seen).predict(counterparts[seen], known.predictors[held_out]) - centre)
-            true = counterparts[held_out] - centre
+        for seen, hidden in self._held_out(count, None, rng):
+            known, others = seen.seen_from(part)
+            tested, averages = hidden[part].counterparts(hidden[part.other])
+            if not (len(tested.rows) and np.isin(known.classes, others.classes).any()):
+                yield Agreement(0, 0.0, 0.0, 0.0)
+                continue
+            foretold = unit_rows(known.counterpart_components(others, tested.predictors) - centre)
+            true = averages @ (hidden[part.other].components - centre)
+            # Cells of one label share their counterparts, so chance acts on those.
+            pulls = averages.T @ foretold
             cosines = float(np.sum(foretold * unit_rows(true)))
-            yield Agreement(
-                len(true), cosines, float(np.sum(foretold * true)), float(np.sum(foretold @ scatter * foretold))
-            )
+            yield Agreement(len(true), cosines, float(np.sum(foretold * true)), float(np.sum(pulls @ scatter * pulls)))
 
-    def _fold(self, seen: Sides[Array], held_out: Sides[Array], cells: int) -> Fold:
+    def folds(self, count: int, cells: int, rng: np.random.Generator) -> Iterator[Fold]:
+        """Hold out known cells of both sides."""
+        for seen, hidden in self._held_out(count, cells, rng):
+            yield Fold(replace(self, anchors=seen), partial(_agreement, hidden))
+
+    def _held_out(
+        self, count: int, cells: int | None, rng: np.random.Generator
+    ) -> Iterator[tuple[Sides[Anchors], Sides[Anchors]]]:
+        """Yield the known cells that each fold sees, and those that it holds out."""
         source, target = self.anchors
-        rest = Sides(source.take(seen.source, cells), target.take(seen.target, cells))
-        hidden = Sides(source.take(held_out.source), target.take(held_out.target))
-        return Fold(replace(self, anchors=rest), partial(_agreement, hidden))
+        for (source_in, source_out), (target_in, target_out) in zip(*self._parts(count, rng), strict=False):
+            seen = Sides(source.take(source_in, cells), target.take(target_in, cells))
+            yield seen, Sides(source.take(source_out), target.take(target_out))
+
+    def _parts(self, count: int, rng: np.random.Generator) -> Sides[list[tuple[Array, Array]]]:
+        """Cut each side's known cells into parts."""
+        return Sides(*(_parts(len(side.rows), count, rng) for side in self.anchors))
 
 
 @dataclass
@@ -137,10 +166,10 @@ class PairPrior(AnchorPrior):
         weights = estimate.weights
         return extended(self._mixes(weights).centred(weights).equalised(weights), sketches)
 
-    def folds(self, count: int, cells: int, rng: np.random.Generator) -> Iterator[Fold]:
+    def _parts(self, count: int, rng: np.random.Generator) -> Sides[list[tuple[Array, Array]]]:
         """Hold out both cells of a pair together."""
-        for seen, held_out in _parts(self.count, count, rng):
-            yield self._fold(Sides(seen, seen), Sides(held_out, held_out), cells)
+        parts = _parts(self.count, count, rng)
+        return Sides(parts, parts)
 
     def _mixes(self, weights: Sides[Array]) -> Cost:
         source, source_fit = self.anchors.source.ridge(weights.source)
@@ -156,24 +185,24 @@ class LabelPrior(AnchorPrior):
 
     def term(self, estimate: Estimate) -> Cost:
         """Return the cost between the reference cells."""
-        scores = [predicted for predicted, _ in self._scores(estimate)]
-        return Cost(*map(unit_rows, scores))
+        return Cost(*(predicted for predicted, _ in self._scores(estimate)))
 
     def for_all_cells(self, estimate: Estimate, sketches: Sides[Sketch]) -> Cost:
         """Return the cost between all cells. Known labels stand."""
         factors = []
         for (predicted, known), anchors, sketch in zip(self._scores(estimate), self.anchors, sketches, strict=True):
-            scores = sketch.extend(unit_rows(predicted))
-            scores[anchors.rows] = unit_rows(known)
+            scores = sketch.extend(predicted)
+            scores[anchors.rows] = known
             factors.append(scores)
         return Cost(*factors)
 
-    def folds(self, count: int, cells: int, rng: np.random.Generator) -> Iterator[Fold]:
-        """Hold out labelled cells of both sides."""
-        source_parts = _parts(len(self.anchors.source.rows), count, rng)
-        target_parts = _parts(len(self.anchors.target.rows), count, rng)
-        for (source, source_out), (target, target_out) in zip(source_parts, target_parts, strict=False):
-            yield self._fold(Sides(source, target), Sides(source_out, target_out), cells)
+    def likeness(self, weights: Sides[Array]) -> Cost:
+        """Return the cosine between the chances of each label, which unlike the scores ignore how common it is."""
+        classes = np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)
+        chances = [side.predict((side.classes[:, None] == classes) * 1.0, side.reference) for side in self.anchors]
+        if len(classes) > 1:
+            chances = [side - own @ side for side, own in zip(chances, weights, strict=True)]
+        return Cost(*map(unit_rows, chances))
 
     def _scores(self, estimate: Estimate) -> Iterator[tuple[Array, Array]]:
         """Yield each side's scores: those predicted for the reference cells, and those of the known cells."""
@@ -184,7 +213,10 @@ class LabelPrior(AnchorPrior):
             # Rare labels weigh more. With one label and no other to set it against, the contrast is with all cells.
             known = (members - shares * (shares < 1)) / np.sqrt(shares)
             reference, fit = anchors.ridge(weights)
-            yield reference @ (fit @ known), known
+            # The other side may hold the cells of a label that it lacks, under another name or none. They stay free.
+            is_shared = members.sum(axis=1, keepdims=True)
+            say = anchors.predict(is_shared, anchors.reference).clip(0, 1).astype(np.float32)
+            yield unit_rows(reference @ (fit @ known)) * say, unit_rows(known) * is_shared
 
 
 def _parts(size: int, count: int, rng: np.random.Generator) -> list[tuple[Array, Array]]:

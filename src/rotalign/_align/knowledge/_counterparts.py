@@ -12,7 +12,7 @@ from ...core._cost import Cost
 from ._levels import marker_agreement
 from ._narrowing import Narrowing
 from ._population import Population
-from ._prior import Estimate, Prior, knowledge_cost
+from ._prior import Estimate, Prior, mean_term
 
 #: A cell's counterpart is judged by this many of its nearest cells on the other side.
 _MATCHES = 15
@@ -28,7 +28,7 @@ _LEAST_MISFIT = 0.03
 _PROFILE_WEIGHT = 0.12
 #: The score at which a cell has half a counterpart, and the width of the step from none to a whole one.
 _HALF_MASS = 0.075
-_MASS_SCALE = 0.05
+_MASS_SCALE = 0.04
 #: A type is fully present in the part from this multiple of its share of the whole.
 _PRESENT = 0.3
 #: Markers that agree by this cosine are those of one type, as far as two assays can show it.
@@ -38,12 +38,20 @@ UNMATCHED = 0.5
 
 
 def masses(
-    priors: Sequence[Prior], populations: Sides[Population], wide: Estimate, narrowing: Narrowing | None
+    priors: Sequence[Prior],
+    populations: Sides[Population],
+    wide: Estimate,
+    narrowing: Narrowing | None,
+    *,
+    faint_markers: bool,
 ) -> Sides[Array]:
-    """Judge the reference cells, from 0 to 1. `narrowing` is the narrow composition, if the fit takes it."""
+    """Judge the reference cells, from 0 to 1. `narrowing` is the narrow composition, if the fit takes it.
+
+    With `faint_markers`, even a true match barely shows its markers, so they are not asked for.
+    """
     # Counterparts are judged by the knowledge alone. M, and links weighed by the plan, have learned to make
     # any match look good, even that of a type which the other side lacks. So has a narrow composition.
-    knowledge = knowledge_cost(priors, Estimate(wide.weights))
+    knowledge = mean_term(priors, [prior.likeness(wide.weights) for prior in priors])
     # Means over neighbourhoods, since among noisy single cells any cell finds a few that look like it.
     neighbourhoods = Sides(*(unit_rows(populations[side].neighbours @ knowledge[side]) for side in Side))
     if narrowing:
@@ -63,18 +71,18 @@ def masses(
         pooling = _pooling(profiles[side], groups.weights)
         scores = pooling @ (leeway - shortfall - _PROFILE_WEIGHT * np.log(misfit))
         mass = expit((scores - _HALF_MASS) / _MASS_SCALE)
-        if narrowing:
-            mass *= _limit(narrowing, side, pooling, populations)
+        if narrowing and side is not narrowing.part:
+            # The composition says itself which types of the whole the part lacks.
+            mass *= np.minimum(pooling @ narrowing.enrichment(populations) / _PRESENT, 1)
+        elif narrowing and not faint_markers:
+            mass *= _marker_limit(narrowing, pooling)
         return np.asarray(population.neighbours @ mass[groups.members])
 
     return Sides(*map(judge, Side))
 
 
-def _limit(narrowing: Narrowing, side: Side, pooling: Array, populations: Sides[Population]) -> Array:
-    """Return the most mass that a narrow composition allows each group."""
-    if side is not narrowing.part:
-        # The composition says itself which types of the whole the part lacks.
-        return np.asarray(np.minimum(pooling @ narrowing.enrichment(populations) / _PRESENT, 1))
+def _marker_limit(narrowing: Narrowing, pooling: Array) -> Array:
+    """Return the most mass that its markers allow each group of the part."""
     # Another tissue is narrow too: it gathers on the type that it is least unlike, without having its markers.
     levels = narrowing.levels
     agreement = marker_agreement(pooling @ levels.part, pooling @ narrowing.plan @ levels.whole)

@@ -98,11 +98,11 @@ def steadied(means: Array) -> Array:
     return means if means.min() < 0 else np.sqrt(means)
 
 
-def less_baseline(profiles: Array, centre: Array, seen: Array | slice = slice(None)) -> Array:
+def less_baseline(profiles: Array, baselines: list[Array], seen: Array | slice = slice(None)) -> Array:
     """Remove from each profile what any cell of the tissue would show, as far as the features `seen` tell it.
 
-    That is a background, and a multiple of the mean profile `centre`. Both are fitted, as assays differ in them.
+    That is a background, and a multiple of each of the `baselines`. All are fitted, as assays differ in them.
     """
-    baselines = np.stack([np.ones(len(centre)), centre])
-    amounts = np.linalg.lstsq(baselines[:, seen].T, profiles[:, seen].T, rcond=1e-6)[0]
-    return np.asarray(profiles - amounts.T @ baselines)
+    shapes = np.stack([np.ones(profiles.shape[1]), *baselines])
+    amounts = np.linalg.lstsq(shapes[:, seen].T, profiles[:, seen].T, rcond=1e-6)[0]
+    return np.asarray(profiles - amounts.T @ shapes)

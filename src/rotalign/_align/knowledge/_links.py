@@ -74,6 +74,8 @@ class LinkPrior(Prior):
     weights: Array
     #: Groups by links. Features that one side never shows count here too: that is a level like any other.
     means: Sides[Array]
+    #: The level that each link has through its number of features alone. A long gene has many peaks in any cell.
+    breadths: Array
     trust: float = 1.0
     kind: str = "links"
 
@@ -82,7 +84,12 @@ class LinkPrior(Prior):
 
     @classmethod
     def of(
-        cls, values: Sides[Operator], weights: Array, populations: Sides[Population], rng: np.random.Generator
+        cls,
+        values: Sides[Operator],
+        weights: Array,
+        populations: Sides[Population],
+        rng: np.random.Generator,
+        summands: Array | None = None,
     ) -> Self | None:
         """Take the links whose features vary on both sides, if there are any."""
         usable = np.flatnonzero(varying_columns(values.source) & varying_columns(values.target))
@@ -90,9 +97,10 @@ class LinkPrior(Prior):
             return None
         source = Features.of(values.source[:, usable], populations.source, rng)
         target = Features.of(values.target[:, usable], populations.target, rng)
-        means = (steadied(dense(side.groups.mean(own))) for side, own in zip(populations, values, strict=True))
-        source_means, target_means = means
-        return cls(Sides(source, target), weights[usable], Sides(np.sign(weights) * source_means, target_means))
+        source_means = np.sign(weights) * steadied(dense(populations.source.groups.mean(values.source)))
+        target_means = steadied(dense(populations.target.groups.mean(values.target)))
+        breadths = np.ones(len(weights)) if summands is None else np.sqrt(summands)
+        return cls(Sides(source, target), weights[usable], Sides(source_means, target_means), breadths)
 
     def opposite(self) -> Self:
         """Return the same links with the other sign."""
@@ -100,8 +108,8 @@ class LinkPrior(Prior):
 
     def mean_level_z(self) -> float:
         """Return by how many standard deviations the features that are high on one side are high on the other."""
-        ranks = [rankdata(side.mean(axis=0)) for side in self.means]
-        source, target = unit_rows(np.array(ranks) - np.mean(ranks))
+        ranks = rankdata([side.mean(axis=0) for side in self.means], axis=1)
+        source, target = unit_rows(less_baseline(ranks, [rankdata(self.breadths)]))
         return float(source @ target * np.sqrt(len(source) - 1))
 
     def term(self, estimate: Estimate) -> Cost:
@@ -129,7 +137,7 @@ class LinkPrior(Prior):
     def levels(self, populations: Sides[Population], part: Side, seen: Array | slice = slice(None)) -> Levels:
         """Return the groups' means less their baseline, which is fitted on the links `seen`."""
         centre = populations[part.other].group_weights @ self.means[part.other]
-        return Levels(*(less_baseline(means, centre, seen) for means in self.means.seen_from(part)))
+        return Levels(*(less_baseline(means, [centre, self.breadths], seen) for means in self.means.seen_from(part)))
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
@@ -140,7 +148,7 @@ class LinkPrior(Prior):
 
     def _take(self, cells: int, links: Array) -> "LinkPrior":
         features = Sides(*(side.take(cells, links) for side in self.features))
-        return LinkPrior(features, self.weights[links], self.means)
+        return LinkPrior(features, self.weights[links], self.means, self.breadths)
 
     def _under(self, weights: Sides[Array]) -> Sides[Features]:
         return Sides(self.features.source.under(weights.source), self.features.target.under(weights.target))

@@ -50,6 +50,8 @@ class Narrowing:
         """Match and test the levels, unless they say that the side is no narrower than the other."""
         oriented = populations.seen_from(part)
         levels = prior.levels(populations, part)
+        if levels is None:
+            return None
         plan = levels.plan(Sides(*(side.group_weights for side in oriented)))
         off_centre = levels.off_centre(plan, oriented.source.groups.weights)
         if not off_centre >= _LEAST_OFF_CENTRE[part]:

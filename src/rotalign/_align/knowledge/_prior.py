@@ -1,7 +1,7 @@
 """What every kind of knowledge offers: a term of the cost, and parts of itself to hold out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -97,8 +97,8 @@ class Prior(ABC):
         """Hold out each of `count` parts in turn, for trial fits on the first few reference cells."""
 
     @abstractmethod
-    def levels(self, populations: Sides[Population], part: Side) -> Levels:
-        """Return the profiles of both sides' groups, with no centring on the side `part`."""
+    def levels(self, populations: Sides[Population], part: Side) -> Levels | None:
+        """Return the profiles of both sides' groups, with no centring on the side `part`, unless it can't be one."""
 
     @abstractmethod
     def held_out_levels(
@@ -106,9 +106,13 @@ class Prior(ABC):
     ) -> Iterator[Agreement]:
         """Hold out each of `count` parts in turn, and judge by it where the rest places the side `part`."""
 
+    def likeness(self, weights: Sides[Array]) -> Cost:
+        """Return the term by which counterparts are judged. No plan has a say in it."""
+        return self.term(Estimate(weights))
+
     def profiles(self, weights: Sides[Array], populations: Sides[Population]) -> Cost:
         """Return the profiles of both sides' groups, each side centred under its weights."""
-        term = self.term(Estimate(weights))
+        term = self.likeness(weights)
         return Cost(populations.source.groups.mean(term.source), populations.target.groups.mean(term.target))
 
     def for_all_cells(self, estimate: Estimate, sketches: Sides[Sketch]) -> Cost:
@@ -116,10 +120,10 @@ class Prior(ABC):
         return extended(self.term(estimate), sketches)
 
 
-def knowledge_cost(priors: Sequence[Prior], estimate: Estimate) -> Cost:
+def mean_term(priors: Sequence[Prior], terms: Iterable[Cost]) -> Cost:
     """Return the mean of the priors' terms, each weighed by its trust."""
     trust = sum(prior.trust for prior in priors)
-    return join(*(prior.term(estimate).scaled(prior.trust / trust) for prior in priors))
+    return join(*(term.scaled(prior.trust / trust) for prior, term in zip(priors, terms, strict=True)))
 
 
 def extended(term: Cost, sketches: Sides[Sketch]) -> Cost:

@@ -13,7 +13,7 @@ from ...core._cost import Cost, join
 from ...core._coupling import Coupling
 from ...core._sinkhorn import solve
 from ._population import Population, whitening
-from ._prior import Estimate, LearnedMap, Prior, as_directions, knowledge_cost
+from ._prior import Estimate, LearnedMap, Prior, as_directions, mean_term
 
 #: The exponent of the unbalanced plans. Anything from 0.3 to 0.7 scores alike.
 LOOSE = 0.5
@@ -56,7 +56,7 @@ def estimate_proportions(
     first_weights = Sides(populations.source.weights, populations.target.weights)
     estimate = Estimate(first_weights)
     for number in range(rounds):
-        cost = knowledge_cost(priors, estimate)
+        cost = mean_term(priors, [prior.term(estimate) for prior in priors])
         if estimate.learned is not None:
             cost = _mean(cost, estimate.learned.term())
         if geometry is not None and number < rounds - _ROUNDS_WITHOUT_GEOMETRY:

@@ -106,9 +106,14 @@ class Priors:
         return [prior for prior in self.priors if self.is_borne_out(prior.kind)]
 
     @property
+    def strong(self) -> list[Prior]:
+        """Those of them that say something of every cell."""
+        return [prior for prior in self.borne_out if isinstance(prior, LinkPrior | SharedPrior)]
+
+    @property
     def are_strong(self) -> bool:
-        """Whether they say something of every cell, so that geometry has nothing to add."""
-        return any(isinstance(prior, LinkPrior | SharedPrior) for prior in self.borne_out)
+        """Whether there are any, so that geometry has nothing to add."""
+        return bool(self.strong)
 
 
 def _trial_population(sketch: Sketch) -> Population:
@@ -127,15 +132,13 @@ def _build(
     rows = Sides(sketches.source.rows, sketches.target.rows)
     priors: list[Prior | None] = []
     if links:
-        priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng))
+        priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng, links.summands))
     if pairs:
         numbers = np.arange(len(pairs.source))
         priors.append(PairPrior(Sides(*map(Anchors.of, pairs, (numbers, numbers), sketches, graphs()))))
     if labels:
-        # A label that one side lacks says nothing: the other may hold such cells under no name, or another.
-        on_both = np.intersect1d(labels.source[labels.source >= 0], labels.target)
-        known = [np.flatnonzero(np.isin(side, on_both)) for side in labels]
-        classes = [side[rows] for side, rows in zip(labels, known, strict=True)]
+        known = [np.flatnonzero(side >= 0) for side in labels]
+        classes = [side[side >= 0] for side in labels]
         priors.append(LabelPrior(Sides(*map(Anchors.of, known, classes, sketches, graphs()))))
     if shared:
         reference = Sides(shared.source[rows.source], shared.target[rows.target])
