@@ -14,13 +14,13 @@ from ..core._transform import Dense, Transform
 from ._settings import Settings
 from .geometry._graph import Shape, graph_coordinates
 from .geometry._guide import find_guide, graph_problem
-from .geometry._rivals import DISTINCT, Rivals
-from .knowledge._counterparts import masses
+from .geometry._rivals import Rivals
+from .knowledge._choice import TestedKnowledge, choose_composition
 from .knowledge._knowledge import Knowledge
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
-from .knowledge._proportions import LOOSE, ROUNDS, Composition, composition_of, estimate_proportions
+from .knowledge._proportions import LOOSE, ROUNDS, Composition, estimate_proportions
 from .knowledge._weighing import Priors
 from .solving._extension import Extension
 
@@ -74,18 +74,6 @@ class _Reference:
     def restrict(self, term: Cost) -> Cost:
         """Return the part of a cost between all cells that lies between the reference cells."""
         return Cost(term.source[self.sketches.source.rows], term.target[self.sketches.target.rows])
-
-
-@dataclass(frozen=True)
-class _TestedKnowledge:
-    """The priors with their evidence, and the proportions that follow from those that hold."""
-
-    priors: Priors
-    estimate: Estimate
-    #: The estimate carried over to all cells, under `balance="auto"`.
-    composition: Composition | None = None
-    #: The wide and the narrow composition, where the data allow both.
-    rivals: Rivals | None = None
 
 
 def set_up(
@@ -154,17 +142,17 @@ def _shape(values: Operator, scaling: Scaling, sketch: Sketch) -> Shape:
 
 def _test_knowledge(
     knowledge: Knowledge, reference: _Reference, settings: Settings, rng: np.random.Generator
-) -> _TestedKnowledge:
+) -> TestedKnowledge:
     """Test each kind of knowledge, and estimate the proportions if what holds is enough for that."""
     sketches = reference.sketches
     as_given = Estimate(Sides(sketches.source.weights, sketches.target.weights))
     if not settings.prior_weight or not any(knowledge):
-        return _TestedKnowledge(Priors(), as_given)
+        return TestedKnowledge(Priors(), as_given)
 
     automatic = settings.balance == "auto"
     populations = Sides(*(Population.of(side.reference, side.weights, favour_rare=automatic) for side in sketches))
     priors = Priors.of(knowledge, sketches, populations, lambda: reference.graphs, rng, may_narrow=automatic)
-    tested = _TestedKnowledge(priors, as_given)
+    tested = TestedKnowledge(priors, as_given)
     needs_estimate = priors.are_strong or (automatic and priors.borne_out)
     if not needs_estimate:
         return tested
@@ -179,40 +167,11 @@ def _test_knowledge(
     balance = LOOSE if automatic else settings.exponent
     estimate = estimate_proportions(priors.borne_out, populations, rounds=ROUNDS, geometry=geometry, balance=balance)
     if not automatic:
-        return _TestedKnowledge(priors, estimate)
-    return _choose_composition(priors, estimate, populations, reference, knowledge, settings.candidate)
+        return TestedKnowledge(priors, estimate)
+    return choose_composition(priors, estimate, populations, sketches, reference.weights, settings.candidate)
 
 
-def _choose_composition(
-    priors: Priors,
-    wide: Estimate,
-    populations: Sides[Population],
-    reference: _Reference,
-    knowledge: Knowledge,
-    candidate: int,
-) -> _TestedKnowledge:
-    """Take the wide estimate or its narrow rival, and judge the cells' counterparts."""
-    rivals = None
-    taken = None
-    if priors.narrowings:
-        leads = [narrowing.lead_over(wide, populations) for narrowing in priors.narrowings]
-        best = priors.narrowings[int(np.argmax(leads))]
-        moves = best.moves(wide, populations)
-        if moves[best.part] @ populations[best.part].given >= DISTINCT:
-            rivals = Rivals.of_compositions(max(leads), moves, chosen=int(candidate == 1))
-            taken = best if rivals.is_narrow else None
-    faint_markers = bool(knowledge.links and knowledge.links.are_faint)
-    mass = masses(priors.strong or priors.borne_out, populations, wide, taken, faint_markers=faint_markers)
-    estimate = wide
-    if taken:
-        estimate = taken.estimate(priors.borne_out, populations)
-        priors = priors.under(taken)
-    part = taken.part if taken else None
-    composition = composition_of(estimate, mass, part, populations, reference.sketches, reference.weights)
-    return _TestedKnowledge(priors, estimate, composition, rivals if candidate < 2 else None)
-
-
-def _prior_term(tested: _TestedKnowledge, reference: _Reference, settings: Settings) -> tuple[Cost | None, float]:
+def _prior_term(tested: TestedKnowledge, reference: _Reference, settings: Settings) -> tuple[Cost | None, float]:
     """Return the sum of the priors' terms for all cells, and the factor that the last of them was scaled by."""
     if not tested.priors.priors:
         return None, 0.0
@@ -237,7 +196,7 @@ def _guide_from_estimate(estimate: Estimate, sketches: Sides[Sketch]) -> tuple[C
 
 def _guide_from_graphs(
     reference: _Reference,
-    tested: _TestedKnowledge,
+    tested: TestedKnowledge,
     prior: Cost | None,
     start: Cost | None,
     candidate: int,
@@ -259,7 +218,7 @@ def _for_all_cells(rivals: Rivals, sketches: Sides[Sketch]) -> Rivals:
 
 
 def _extension(
-    problem: Problem, source: Sketch, view: Projection, tested: _TestedKnowledge, last_factor: float
+    problem: Problem, source: Sketch, view: Projection, tested: TestedKnowledge, last_factor: float
 ) -> Extension:
     """Return what gives new source cells their columns of the fixed terms."""
     columns = problem.fused.source[source.rows] if problem.fused else np.zeros((len(source.rows), 0))

@@ -75,9 +75,7 @@ def _read_links(
         return None
     # An antibody and its gene rise together. Other features that share a name or a place need not.
     sign_is_open = not links.listed and all(side.kind != "protein" for side in sides)
-    are_faint = (sides.source.kind == "atac") != (sides.target.kind == "atac")
-    values = link_values(links.table, sides, layers, rows)
-    return values._replace(listed=links.listed, sign_is_open=sign_is_open, are_faint=are_faint)
+    return link_values(links.table, sides, layers, rows)._replace(listed=links.listed, sign_is_open=sign_is_open)
 
 
 def _read_pairs(pairs: Table | str, sides: Sides[Modality], rows: Sides[Array]) -> Sides[Array]:

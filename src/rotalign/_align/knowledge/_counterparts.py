@@ -38,17 +38,9 @@ UNMATCHED = 0.5
 
 
 def masses(
-    priors: Sequence[Prior],
-    populations: Sides[Population],
-    wide: Estimate,
-    narrowing: Narrowing | None,
-    *,
-    faint_markers: bool,
+    priors: Sequence[Prior], populations: Sides[Population], wide: Estimate, narrowing: Narrowing | None
 ) -> Sides[Array]:
-    """Judge the reference cells, from 0 to 1. `narrowing` is the narrow composition, if the fit takes it.
-
-    With `faint_markers`, even a true match barely shows its markers, so they are not asked for.
-    """
+    """Judge the reference cells, from 0 to 1. `narrowing` is the narrow composition, if the fit takes it."""
     # Counterparts are judged by the knowledge alone. M, and links weighed by the plan, have learned to make
     # any match look good, even that of a type which the other side lacks. So has a narrow composition.
     knowledge = mean_term(priors, [prior.likeness(wide.weights) for prior in priors])
@@ -74,7 +66,7 @@ def masses(
         if narrowing and side is not narrowing.part:
             # The composition says itself which types of the whole the part lacks.
             mass *= np.minimum(pooling @ narrowing.enrichment(populations) / _PRESENT, 1)
-        elif narrowing and not faint_markers:
+        elif narrowing and all(prior.shows_markers for prior in priors):
             mass *= _marker_limit(narrowing, pooling)
         return np.asarray(population.neighbours @ mass[groups.members])
 

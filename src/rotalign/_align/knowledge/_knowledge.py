@@ -20,10 +20,8 @@ class Links(NamedTuple):
     listed: bool = False
     #: Whether they may as well link opposites, as equal names do between methylation and expression.
     sign_is_open: bool = False
-    #: How many features each column sums, as it does the peaks of a gene. By default one.
-    summands: Array | None = None
-    #: Whether they join open chromatin to another assay, whose markers it shows only faintly.
-    are_faint: bool = False
+    #: Where they join open chromatin to another assay, how many peaks each column sums.
+    peaks: Array | None = None
 
     @classmethod
     def of(cls, values: Sides[Operator], weights: Array) -> "Links":

@@ -74,10 +74,11 @@ class LinkPrior(Prior):
     weights: Array
     #: Groups by links. Features that one side never shows count here too: that is a level like any other.
     means: Sides[Array]
-    #: The level that each link has through its number of features alone. A long gene has many peaks in any cell.
+    #: The level that each link has through its number of peaks alone. A long gene has many, in any cell.
     breadths: Array
     trust: float = 1.0
     kind: str = "links"
+    shows_markers: bool = True
 
     def __post_init__(self) -> None:
         self.count = len(self.weights)
@@ -89,7 +90,7 @@ class LinkPrior(Prior):
         weights: Array,
         populations: Sides[Population],
         rng: np.random.Generator,
-        summands: Array | None = None,
+        peaks: Array | None = None,
     ) -> Self | None:
         """Take the links whose features vary on both sides, if there are any."""
         usable = np.flatnonzero(varying_columns(values.source) & varying_columns(values.target))
@@ -99,8 +100,9 @@ class LinkPrior(Prior):
         target = Features.of(values.target[:, usable], populations.target, rng)
         source_means = np.sign(weights) * steadied(dense(populations.source.groups.mean(values.source)))
         target_means = steadied(dense(populations.target.groups.mean(values.target)))
-        breadths = np.ones(len(weights)) if summands is None else np.sqrt(summands)
-        return cls(Sides(source, target), weights[usable], Sides(source_means, target_means), breadths)
+        breadths = np.ones(len(weights)) if peaks is None else np.sqrt(peaks)
+        means = Sides(source_means, target_means)
+        return cls(Sides(source, target), weights[usable], means, breadths, shows_markers=peaks is None)
 
     def opposite(self) -> Self:
         """Return the same links with the other sign."""

@@ -84,6 +84,8 @@ class Prior(ABC):
     trust: float = 1.0
     #: How far a true counterpart may fall short of the best ones, as this knowledge places its type only roughly.
     leeway: float = 0.0
+    #: Whether a true match clearly shows its markers. Peaks show those of genes only faintly.
+    shows_markers: bool = True
 
     @abstractmethod
     def term(self, estimate: Estimate) -> Cost:

@@ -59,21 +59,16 @@ class Priors:
         seed = int(rng.integers(2**31))
         for prior in _build(knowledge, sketches, populations, graphs, rng):
             evidence = held_out_evidence(prior, trial, seed)
-            level_z = prior.mean_level_z() if isinstance(prior, LinkPrior) else 0
-            if isinstance(prior, LinkPrior) and level_z < _SAME_SIGN:
+            # Within one type even true knowledge has little to agree on, so any sign of its truth will do.
+            is_true = evidence.z >= BORNE_OUT
+            if isinstance(prior, LinkPrior):
                 assert knowledge.links is not None
-                opposite = held_out_evidence(prior.opposite(), trial, seed)
-                found.opposite_is_better = opposite.z >= max(BORNE_OUT, evidence.z + _CLEARLY_BETTER)
-                if found.opposite_is_better and knowledge.links.sign_is_open:
-                    prior = prior.opposite()
-                    evidence, opposite = opposite, evidence
-                evidence = evidence._replace(opposite_z=opposite.z)
-            if may_narrow:
-                # Within one type even true knowledge has little to agree on, so any sign of its truth will do.
+                level_z = prior.mean_level_z()
+                if level_z < _SAME_SIGN:
+                    prior, evidence = found._settle_sign(prior, evidence, trial, seed, knowledge.links.sign_is_open)
                 is_true = level_z >= BORNE_OUT or evidence.z >= BORNE_OUT
-                for narrowing in filter(None, (Narrowing.of(prior, populations, part, seed) for part in Side)):
-                    if narrowing.evidence.z >= BORNE_OUT or (is_true and narrowing.part is Side.SOURCE):
-                        found.narrowings.append(narrowing)
+            if may_narrow:
+                found.narrowings += _narrowings(prior, populations, seed, is_true=is_true)
             found.priors.append(prior)
             found.evidence.append(evidence)
             if evidence.z >= BORNE_OUT:
@@ -83,6 +78,16 @@ class Priors:
             if isinstance(prior, LinkPrior) and not found.is_borne_out(prior.kind):
                 found.priors[index] = replace(prior, trust=_TIE_BREAK)
         return found
+
+    def _settle_sign(
+        self, links: LinkPrior, evidence: Evidence, trial: Sides[Population], seed: int, is_open: bool
+    ) -> tuple[LinkPrior, Evidence]:
+        """Test the opposite sign too, and take it if it is clearly better and the sign is open."""
+        opposite = held_out_evidence(links.opposite(), trial, seed)
+        self.opposite_is_better = opposite.z >= max(BORNE_OUT, evidence.z + _CLEARLY_BETTER)
+        if self.opposite_is_better and is_open:
+            return links.opposite(), opposite._replace(opposite_z=evidence.z)
+        return links, evidence._replace(opposite_z=opposite.z)
 
     def under(self, narrowing: Narrowing) -> Self:
         """Return the evidence for a narrow fit. Trial fits are wide, and can't speak for it."""
@@ -116,6 +121,12 @@ class Priors:
         return bool(self.strong)
 
 
+def _narrowings(prior: Prior, populations: Sides[Population], seed: int, *, is_true: bool) -> list[Narrowing]:
+    """Try each side as a part of the other. Knowledge that `is_true` may narrow the source without passing again."""
+    found = filter(None, (Narrowing.of(prior, populations, part, seed) for part in Side))
+    return [one for one in found if one.evidence.z >= BORNE_OUT or (is_true and one.part is Side.SOURCE)]
+
+
 def _trial_population(sketch: Sketch) -> Population:
     return Population.of(sketch.reference[:TRIAL_CELLS], sketch.weights[:TRIAL_CELLS], favour_rare=True)
 
@@ -132,7 +143,7 @@ def _build(
     rows = Sides(sketches.source.rows, sketches.target.rows)
     priors: list[Prior | None] = []
     if links:
-        priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng, links.summands))
+        priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng, links.peaks))
     if pairs:
         numbers = np.arange(len(pairs.source))
         priors.append(PairPrior(Sides(*map(Anchors.of, pairs, (numbers, numbers), sketches, graphs()))))

@@ -31,4 +31,6 @@ def link_values(table: pd.DataFrame, sides: Sides[Modality], layers: Sides[str |
         return lambda cells: matrix.read(kept[cells], lambda block: recipe.normalise(block) @ sums)
 
     readers = Sides(*map(reader, Sides._fields, sides, layers, rows))
-    return Links(readers, table["weight"].abs().groupby(groups).max().to_numpy(), summands=np.bincount(groups))
+    weights = table["weight"].abs().groupby(groups).max().to_numpy()
+    has_peaks = (sides.source.kind == "atac") != (sides.target.kind == "atac")
+    return Links(readers, weights, peaks=np.bincount(groups) if has_peaks else None)
