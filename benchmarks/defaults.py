@@ -43,11 +43,10 @@ WITH_LINKS = (
     Choice("more blur in the final plan", "_alignment._BLUR_WITH_LINKS", (5,), off=1),
 )
 WITH_SORTED_SAMPLES = (
-    Choice("a narrow composition", "knowledge._narrowing._BREAK_EVEN", (0.2, 0.7), off=np.inf),
-    Choice("groups of cells", "knowledge._population._GROUPS", ((4, 25), (4, 60))),
-    Choice("an offset for the assay", "knowledge._levels._ASSAY_SHARE", (0.5,), off=0),
-    Choice("more blur in a narrow plan", "_alignment._BLUR_WHEN_NARROW", (16,), off=2.5),
-    Choice("profiles in `rot_mass`", "knowledge._counterparts._PROFILE_WEIGHT", (0.09, 0.15)),
+    Choice("a narrow composition", "knowledge._narrowing._BREAK_EVEN", (0.2,), off=np.inf),
+    Choice("groups of cells", "knowledge._population._GROUPS", ((4, 25),)),
+    Choice("more blur in a narrow plan", "_alignment._BLUR_WHEN_NARROW", off=2.5),
+    Choice("profiles in `rot_mass`", "knowledge._counterparts._PROFILE_WEIGHT", (0.1,)),
 )
 WITH_KNOWN_CELLS = (
     Choice("ridge", "knowledge._anchors._RIDGE", (3, 30)),

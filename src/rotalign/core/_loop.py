@@ -20,6 +20,8 @@ _INNER_ITERATIONS = 1000
 _FINER_THAN_CHANGE = 4
 #: In an exact loop, plans get up to this many times finer than `marginal_tol`, so that M can settle.
 _FINER_THAN_MARGINALS = 30
+#: After this many steps no plan is rough. The error of a few far cells can keep M moving, and so plans rough, forever.
+_ROUGH_STEPS = 50
 
 
 class Solution(NamedTuple):
@@ -78,7 +80,7 @@ def alternate(
         last = settled or step == max_iter
 
         accuracy = float(np.clip(change / _FINER_THAN_CHANGE, finest, roughest))
-        if last and approximate:
+        if (last or step >= _ROUGH_STEPS) and approximate:
             accuracy = finest
         coupling = draft.plan(transform, coupling.g, tol=accuracy, max_iter=_INNER_ITERATIONS)
         if last and (draft is not problem or coupling.marginal_error > marginal_tol):

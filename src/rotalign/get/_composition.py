@@ -73,7 +73,7 @@ def composition(mdata: MuData, label_key: str, *, to: str | None = None, key: st
     has_nearest = np.isfinite(distances.min(axis=1))
     table = {f"{side.word}_share": _shares(labels[side]) for side in Side} | {
         "unmatched": unmatched,
-        "agreement": evidence.agreement,
+        "agreement": np.where(np.isnan(unmatched), np.nan, evidence.agreement),
         "nearest": pd.Categorical.from_codes(np.where(has_nearest, distances.argmin(axis=1), -1), names),
         "separation": np.where(has_nearest, np.sqrt(distances.min(axis=1)), np.nan),
         "verdict": _verdicts(result, transfer, unmatched),

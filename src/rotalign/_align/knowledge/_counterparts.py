@@ -27,8 +27,8 @@ _LEAST_MISFIT = 0.03
 #: What a profile's misfit, as a logarithm, counts beside the cosine of single neighbourhoods.
 _PROFILE_WEIGHT = 0.12
 #: The score at which a cell has half a counterpart, and the width of the step from none to a whole one.
-_HALF_MASS = 0.075
-_MASS_SCALE = 0.04
+_HALF_MASS = 0.09
+_MASS_SCALE = 0.035
 #: A type is fully present in the part from this multiple of its share of the whole.
 _PRESENT = 0.3
 #: Markers that agree by this cosine are those of one type, as far as two assays can show it.

@@ -231,8 +231,8 @@ def _level_agreement(levels: Levels, held_out: Array, populations: Sides[Populat
     foretold = (roots * (plan @ levels.whole)).T[held_out]
     # A feature counts by the size foretold for it. Its own size is left out, or one abundant gene could pass the test.
     own, excess, variance = _against_all_partners(foretold, seen, held_out)
-    cosines = own / np.maximum(np.linalg.norm(foretold, axis=1), 1e-12)
-    return Agreement(len(own), cosines.sum(), excess, variance)
+    cosine = own.sum() / (np.linalg.norm(foretold, axis=1).sum() or 1)
+    return Agreement(len(own), len(own) * cosine, excess, variance)
 
 
 def _against_all_partners(carried: Array, partners: Array, held_out: Array) -> tuple[Array, float, float]:
