@@ -7,6 +7,7 @@ from sklearn.preprocessing import normalize, scale
 
 FEATURES = 2000
 COMPONENTS = 30
+PEAKS = ("binary", "peak counts")
 
 
 def log_counts(counts):
@@ -27,7 +28,7 @@ def centred_log_ratio(counts):
 def normalised(adata, kind):
     """Return a side's values, where `kind` says what `.X` holds. Peaks stay sparse."""
     values = sp.csr_matrix(adata.X, dtype=float)
-    if kind == "binary":
+    if kind in PEAKS:
         return tf_idf(values)
     if kind == "antibody counts":
         return centred_log_ratio(values)
@@ -45,7 +46,7 @@ def highest(scores):
 
 def embedding(values, kind):
     """Return a side's own components."""
-    if kind == "binary":
+    if kind in PEAKS:
         lsi = TruncatedSVD(COMPONENTS + 1, random_state=0).fit_transform(values)
         return scale(lsi[:, 1:])  # the first component follows depth
     variable = scale(values[:, highest(values.var(axis=0))])

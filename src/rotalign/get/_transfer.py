@@ -66,7 +66,8 @@ class Transfer:
             agreement = np.nan_to_num(self.evidence.agreement, nan=1).clip(0, 1)
             trust = trust * agreement[shares.argmax(axis=1)] ** _AGREEMENT_EXPONENT
             shares = shares**_SHARPENING
-            shares = (shares / shares.sum(axis=1, keepdims=True)) @ self.evidence.confusion
+            shares /= shares.sum(axis=1, keepdims=True)
+            shares = shares @ self.evidence.confusion
         # Matches that are not to be trusted say nothing of a cell's type. Beside a single label stands "another".
         return np.asarray(trust[:, None] * shares + (1 - trust[:, None]) / max(shares.shape[1], 2))
 

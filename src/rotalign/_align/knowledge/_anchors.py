@@ -7,10 +7,11 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 from ..._spaces._scaling import squared_lengths, unit_rows
 from ..._spaces._sketch import Sketch
-from ..._types import Array, Side, Sides
+from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
 from ..solving._landmarks import Groups
 from ._levels import Levels
@@ -64,18 +65,19 @@ class Anchors:
         centre = weights @ self.reference
         return self.reference - centre, _ridge_fit(self.predictors - centre)
 
-    def counterparts(self, other: "Anchors") -> tuple[Self, sp.csr_matrix]:
+    def counterparts(self, other: "Anchors") -> tuple[Self, Operator]:
         """Keep the cells that have counterparts among `other`, and return for each the average over those."""
         kept = self.take(np.isin(self.classes, other.classes))
         classes, members = np.unique(other.classes, return_inverse=True)
-        return kept, Groups(members, np.ones(len(members))).shares[np.searchsorted(classes, kept.classes)]
+        own_class = sp.eye(len(classes), format="csr")[np.searchsorted(classes, kept.classes)]
+        class_means = Groups(members, np.ones(len(members))).shares
+        # The product is never formed: a large label has as many entries as pairs of its cells.
+        return kept, aslinearoperator(own_class) @ aslinearoperator(class_means)
 
     def counterpart_components(self, other: "Anchors", predictors: Array) -> Array:
         """Foretell, for cells of this side, the components of their counterparts."""
-        kept = self.take(np.isin(self.classes, other.classes))
-        classes, members = np.unique(other.classes, return_inverse=True)
-        means = Groups(members, np.ones(len(members))).mean(other.components)
-        return kept.predict(means[np.searchsorted(classes, kept.classes)], predictors)
+        kept, averages = self.counterparts(other)
+        return kept.predict(averages @ other.components, predictors)
 
     def predict(self, values: Array, predictors: Array) -> Array:
         """Fit values of the known cells by a ridge regression with an intercept, and apply it to other cells."""
@@ -108,9 +110,8 @@ class AnchorPrior(Prior):
         levels = Levels(foretold - centre, whole.groups.mean(whole.components) - centre)
         # A weak regression foretells its mean for every group, and so one direction, however near the centre that is.
         offset = own.groups.weights @ levels.part
-        return (
-            levels if offset @ offset >= _LEAST_OFFSET * whole.groups.weights @ squared_lengths(levels.whole) else None
-        )
+        variance = whole.groups.weights @ squared_lengths(levels.whole)
+        return levels if offset @ offset >= _LEAST_OFFSET * variance else None
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
@@ -121,10 +122,10 @@ class AnchorPrior(Prior):
         scatter = np.atleast_2d(np.cov(whole.components.T, aweights=whole.given, bias=True))
         for seen, hidden in self._held_out(count, None, rng):
             known, others = seen.seen_from(part)
-            tested, averages = hidden[part].counterparts(hidden[part.other])
-            if not (len(tested.rows) and np.isin(known.classes, others.classes).any()):
+            if not all(np.isin(sides.source.classes, sides.target.classes).any() for sides in (seen, hidden)):
                 yield Agreement(0, 0.0, 0.0, 0.0)
                 continue
+            tested, averages = hidden[part].counterparts(hidden[part.other])
             foretold = unit_rows(known.counterpart_components(others, tested.predictors) - centre)
             true = averages @ (hidden[part.other].components - centre)
             # Cells of one label share their counterparts, so chance acts on those.

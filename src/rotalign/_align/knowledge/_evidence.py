@@ -66,6 +66,6 @@ def _summed(prior: Prior, outcomes: Iterable[Agreement]) -> Evidence:
         prior.count,
         agreement=total.similarity / total.items,
         z=total.excess / total.variance**0.5,
-        further_z=total.further_excess / (total.further_variance**0.5 or np.inf),
+        further_z=total.further_excess / (abs(total.further_variance) ** 0.5 or np.inf),
         leading_share=total.leading_share / total.items,
     )
