@@ -16,10 +16,14 @@ def test_shares_count_the_transferred_labels_and_not_the_sources_own():
     assert (table["agreement"][:5] > 0.8).all()
 
 
-def test_types_that_a_sorted_source_lacks_are_absent():
+def test_a_label_that_no_cell_receives_is_absent():
     mdata = tissue((200, 0, 0, 0), (80,) * 4)
     ra.tl.rot_align(mdata)
-    assert ra.get.composition(mdata, "cell_type")["verdict"].tolist() == ["supported", "absent", "absent", "absent"]
+    obs = mdata["reference"].obs
+    obs["named"] = obs["cell_type"].astype(str).mask(np.arange(len(obs)) == 0, "a single cell")
+    table = ra.get.composition(mdata, "named")
+    assert table["verdict"][["A", "a single cell"]].tolist() == ["supported", "absent"]
+    assert table["source_share"]["A"] > 0.95
 
 
 def test_labels_can_go_the_other_way():
