@@ -34,6 +34,11 @@ PEERS = {
     "harmony": ["harmonypy==0.0.10"],
     "seurat": ["numpy"],  # R and Seurat come from the system
     "glue": ["torch==2.13.0", "scglue==0.4.1", "pandas<3"],  # it writes into arrays that pandas 3 keeps read-only
+    "harmony2": ["harmonypy==2.1.0"],
+    "scanorama": ["scanorama==1.7.4"],
+    "scvi": ["torch==2.13.0", "scvi-tools==1.4.2"],
+    "scmomat": ["torch==2.13.0", "scmomat==0.2.2"],
+    "scib": ["scib-metrics==0.5.10"],
 }
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 

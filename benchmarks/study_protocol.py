@@ -42,6 +42,7 @@ def load(name):
 class Study:
     """What a method sees, in `data`, and apart from it the truth. Arrays follow `data.obs_names`."""
 
+    name: str
     data: AnnData | MuData
     samples: np.ndarray
     labels: np.ndarray
@@ -98,7 +99,7 @@ def make_study(name, seed, apart=False):
     samples, labels = truth["batch"].to_numpy(str), truth["cell_type"].to_numpy(str)
     data.obs["batch"] = pd.Categorical(samples)
     kinds = {modality: kind_of(modality, adata) for modality, adata in whole.items()}
-    return Study(data, samples, labels, kinds, lone_type)
+    return Study(name, data, samples, labels, kinds, lone_type)
 
 
 def label_transfer(embedding, samples, labels):

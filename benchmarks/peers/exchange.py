@@ -16,6 +16,8 @@ def peak_gigabytes():
 def serve(*jobs):
     """Run the job named on the command line, and save what it returns with its time and memory."""
     name, folder = sys.argv[1], Path(sys.argv[2])
-    arrays, start = dict(np.load(folder / "in.npz")), time.perf_counter()
+    arrays = dict(np.load(folder / "in.npz"))
+    start, cpu_start = time.perf_counter(), time.process_time()
     found = {job.__name__: job for job in jobs}[name](**arrays)
-    np.savez(folder / "out.npz", **{"seconds": time.perf_counter() - start, "gigabytes": peak_gigabytes(), **found})
+    clocks = {"seconds": time.perf_counter() - start, "cpu_seconds": time.process_time() - cpu_start}
+    np.savez(folder / "out.npz", **{**clocks, "gigabytes": peak_gigabytes(), **found})

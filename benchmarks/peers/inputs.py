@@ -34,7 +34,7 @@ def normalised(adata, kind):
         return centred_log_ratio(values)
     if kind in ("counts", "counts per volume"):
         return log_counts(values)
-    if kind in ("arcsinh", "log-normalised"):
+    if kind in ("arcsinh", "log-normalised", "electrical features"):
         return values.toarray()
     raise ValueError(f"No normalisation is known for {kind!r}. Add one to benchmarks/peers/inputs.py.")
 
