@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from functools import partial
 
 import pandas as pd
 
@@ -11,10 +10,11 @@ import rotalign as ra
 from .harness import over, write_table
 from .protocol import SEEDS
 from .study_peers import (
-    cache_file,
-    cached,
+    fitted,
     harmony,
     harmony_and_ridge,
+    keep,
+    recall,
     scanorama,
     scib_scores,
     scmomat,
@@ -23,7 +23,7 @@ from .study_peers import (
 )
 from .study_protocol import BATCHES, MOSAICS, SCORES, make_study
 
-SCIB_SCORES = ("Bio conservation", "Batch correction", "Total")
+SCIB_SCORES = ("bio conservation", "batch correction", "total")
 #: These are fitted only on request. Until then the tables leave their scores blank.
 SLOW = (scvi, scmomat)
 
@@ -65,57 +65,53 @@ def mosaics():
     write_ours("studies_mosaics", MOSAICS)
 
 
-def fit(tool, study):
+def result(tool, study):
     """Return a tool's result, or None if it is slow and has not been fitted. Ours is always fitted anew."""
     if tool is rotalign:
         return tool(study)
-    if tool in SLOW and not cache_file(tool.__name__, study).exists():
+    if tool in SLOW and not recall(tool.__name__, study):
         print(f"A fit of {study.name} is missing. To make it: python -m benchmarks studies.fit_{tool.__name__}")
         return None
-    return cached(tool.__name__, study, tool)
+    return fitted(tool, study)
 
 
-def own_scores(tool, name):
-    """Return the four scores, and the time of the first fit."""
-    row = {}
-    for study in (make_study(name, 0), make_study(name, 0, apart=True)):
-        if found := fit(tool, study):
-            row |= study.score(found["embedding"])
-            row.setdefault("CPU seconds", found.get("cpu_seconds"))
-    return row
+def own_scores(name, tools):
+    """Return each tool's four scores, and the time of its first fit."""
+    rows = {label: {} for label in tools}
+    for label, tool in tools.items():
+        for study in (make_study(name, 0), make_study(name, 0, apart=True)):
+            if found := result(tool, study):
+                rows[label] |= study.score(found["embedding"])
+                rows[label].setdefault("CPU seconds", found.get("cpu_seconds"))
+    return rows
 
 
-def field_scores(tool, name):
+def field_scores(name, tools):
+    """Return each tool's scores by scib-metrics. Those of the other tools are computed once, and kept."""
     study = make_study(name, 0)
-    found = fit(tool, study)
-    if not found:
-        return {}
-    if tool is rotalign:
-        return scib_scores(study, found["embedding"])
-    return cached(f"scib-{tool.__name__}", study, partial(scib_scores, embedding=found["embedding"]))
+    known = recall("scib", study)
+    results = {label: result(tool, study) for label, tool in tools.items() if label not in known}
+    known |= scib_scores(study, {label: found["embedding"] for label, found in results.items() if found})
+    keep("scib", study, {label: scores for label, scores in known.items() if label != "rotalign"})
+    return {label: dict(zip(SCIB_SCORES, scores, strict=True)) for label, scores in known.items()}
 
 
 def compare(scorer, tools, names, columns):
-    """Return each tool's scores on each set, and their means. A mean that would lack a set is left out."""
-    rows = {}
-    for label, tool in tools.items():
-        own = pd.DataFrame([scorer(tool, name) for name in names], names, columns, float)
-        own.loc["**mean**"] = own.mean(skipna=False)
-        rows[label] = own
-    return pd.concat(rows, names=["tool", "set"])
+    """Return the scores by set and tool. What has not been fitted is NaN."""
+    by_set = {name: pd.DataFrame(scorer(name, tools), columns, list(tools), float).T for name in names}
+    return pd.concat(by_set, names=["set", "tool"])
 
 
 def write_comparison(title, table):
-    """Write the means by tool, and as a second table every set's rows."""
-    write_table(title, table.xs("**mean**", level="set"))
-    sets = table.index.unique("set").drop("**mean**")
-    write_table(f"{title}_by_set", table.swaplevel().loc[sets])
+    """Write each tool's means, and as a second table its scores on each set. A mean that would lack a set is blank."""
+    means = table.groupby("tool", sort=False).agg(lambda scores: scores.mean(skipna=False))
+    for name, rows in {title: means, f"{title}_by_set": table}.items():
+        seconds = rows.filter(like="seconds").map("{:.1f}".format, na_action="ignore")
+        write_table(name, rows.assign(**seconds))
 
 
 def peers():
-    table = compare(own_scores, BATCH_TOOLS, BATCHES, [*SCORES, "CPU seconds"])
-    table["CPU seconds"] = table["CPU seconds"].map("{:.1f}".format, na_action="ignore")
-    write_comparison("studies_peers", table)
+    write_comparison("studies_peers", compare(own_scores, BATCH_TOOLS, BATCHES, [*SCORES, "CPU seconds"]))
 
 
 def mosaic_peers():
@@ -129,7 +125,7 @@ def scib():
 def fit_all(tool, names):
     for apart in (False, True):
         for name in names:
-            cached(tool.__name__, make_study(name, 0, apart), tool)
+            fitted(tool, make_study(name, 0, apart))
 
 
 def fit_scvi():

@@ -67,9 +67,14 @@ def scmomat(study):
     return peer("scmomat", "integrate", samples=study.samples, **modalities)
 
 
-def scib_scores(study, embedding):
-    before = uncorrected(study)["embedding"]
-    return peer("scib", "score", embedding=embedding, uncorrected=before, samples=study.samples, labels=study.labels)
+def scib_scores(study, embeddings):
+    """Return three scores for each named embedding. One process scores them all, since it is slow to start."""
+    if not embeddings:
+        return {}
+    before = uncorrected(study)["embedding"].astype(np.float32)
+    embeddings = {tool: np.asarray(embedding, np.float32) for tool, embedding in embeddings.items()}
+    found = peer("scib", "score", before=before, samples=study.samples, labels=study.labels, **embeddings)
+    return {tool: found[tool] for tool in embeddings}
 
 
 def cache_file(step, study):
@@ -79,11 +84,20 @@ def cache_file(step, study):
     return folder / f"{step}-{study.name}-{cells[:8]}.npz"
 
 
-def cached(step, study, compute):
-    """Return the arrays of `compute(study)`, which is called only if they are not kept yet."""
+def recall(step, study):
+    """Return the arrays that are kept for a step, or none."""
     path = cache_file(step, study)
-    if not path.exists():
-        found = compute(study)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, **found)
-    return {key: value[()] for key, value in np.load(path).items()}
+    return {key: value[()] for key, value in np.load(path).items()} if path.exists() else {}
+
+
+def keep(step, study, arrays):
+    path = cache_file(step, study)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(path, **arrays)
+
+
+def fitted(tool, study):
+    """Return a tool's result, and fit it only if none is kept."""
+    if not recall(tool.__name__, study):
+        keep(tool.__name__, study, tool(study))
+    return recall(tool.__name__, study)
