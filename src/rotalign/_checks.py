@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._caller import echo, option
+from ._caller import echo, option, way
 from ._machine._memory import memory_limit
 from ._types import Array
 
@@ -49,6 +49,13 @@ def check_name(argument: str, value: object) -> None:
     """Refuse anything but one name or `None`."""
     if value is not None and not isinstance(value, str):
         raise TypeError(f"{option(argument)} takes one name, the same on both sides, not {type(value).__name__}.")
+
+
+def check_seed(rng: object) -> None:
+    """Refuse what can't seed a generator."""
+    if not (rng is None or isinstance(rng, np.random.Generator) or (isinstance(rng, Integral) and int(rng) >= 0)):
+        generator = way(python=" or a NumPy Generator", command="")
+        raise ValueError(f"{echo('rng', rng)} is not a seed. Pass a non-negative whole number{generator}.")
 
 
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:

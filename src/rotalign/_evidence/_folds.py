@@ -29,3 +29,12 @@ def split(size: int, count: int, rng: np.random.Generator) -> list[Array]:
     """Return masks that cut `size` items at random into `count` parts."""
     parts = rng.permutation(size) % count
     return [parts == part for part in range(min(count, size))]
+
+
+def against_all_partners(carried: Array, partners: Array, held_out: Array) -> tuple[Array, float, float]:
+    """Return each held-out feature's product with its own partner, and their sum's excess and variance by chance."""
+    own = (carried * partners[held_out]).sum(axis=1)
+    # The mean and variance over all partners come from their moments, with no table of links by links.
+    mean = carried @ partners.mean(axis=0)
+    scatter = np.atleast_2d(np.cov(partners.T, bias=True))
+    return own, float((own - mean).sum()), float(((carried @ scatter) * carried).sum())

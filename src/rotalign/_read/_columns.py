@@ -1,5 +1,7 @@
 """Columns of `obs`, wherever the MuData keeps them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -7,6 +9,12 @@ import scipy.sparse as sp
 from .._checks import check_weights, unknown
 from .._types import Array
 from ._modality import Modality
+
+_BATCH = re.compile(
+    r"(?i)batch|sample|donor|patient|subject|individual|replicate|orig.ident|library(?!.?size)|chemistry|dataset"
+    r"|platform|protocol|experiment|(?<![a-z])(run|lane|plate|pool|slide|site|study|tech|technology|assay)(?![a-z])"
+)
+_FEWEST_CELLS_OF_A_BATCH = 10
 
 
 def find_column(side: Modality, key: str) -> pd.Series | None:
@@ -48,6 +56,15 @@ def labels(side: Modality, key: str) -> pd.Categorical:
     mixed = len(set(map(type, names))) > 1
     codes, classes = pd.Index(list(map(str, names)) if mixed else names).factorize()  # 1 and "1" are one label
     return pd.Categorical.from_codes(np.r_[codes, -1][found.codes], classes)
+
+
+def batch_like_columns(side: Modality) -> dict[str, pd.Categorical]:
+    """Return the columns that are named as batches are, and cut the cells into a few groups."""
+    shared = [] if side.mdata is None else [str(name).removeprefix(f"{side.name}:") for name in side.mdata.obs]
+    names = [name for name in dict.fromkeys([*side.adata.obs, *shared]) if _BATCH.search(str(name))]
+    found = {name: labels(side, name) for name in names if isinstance(name, str) and not name.endswith("rot_sample")}
+    most = side.adata.n_obs / _FEWEST_CELLS_OF_A_BATCH
+    return {name: batches for name, batches in found.items() if 1 < len(batches.categories) <= most}
 
 
 def label_texts(side: Modality, key: str) -> Array:

@@ -1,6 +1,8 @@
 """The embeddings that other tools leave in `obsm`: which one to align, and the loadings behind it."""
 
 import re
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from .._caller import option
 from .._logging import warn
 from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, dense
 from .._types import Array, Operator
+from ._columns import batch_like_columns, label_sizes, one_hot
 from ._matrix import Matrix
 from ._modality import Modality
 from ._recipe import Recipe
@@ -37,6 +40,8 @@ _LEAST_SHARE = 0.15
 _LEAST_STRUCTURE = 1.0
 #: With fewer cells for each component, chance explains too much.
 _CELLS_PER_COMPONENT = 5
+#: One map from an embedding to the values serves all samples, unless it leaves this share more unexplained.
+_OWN_BASES = 0.25
 
 
 def is_corrected(key: str) -> bool:
@@ -64,8 +69,16 @@ def default_embedding(side: Modality, prepared: str | None) -> str | None:
         guesses = [key for key in guesses if key not in list(side.prepared.get("corrected_before", []))]
     else:
         guesses += plain_embeddings(side)
+    leading = cache(partial(_leading_values, side))
     for key in guesses:
-        if _describes_values(side, key):
+        if column := None if is_corrected(key) else _computed_apart_by(side, key, leading()):
+            warn(
+                f"{side.place}.obsm[{key!r}] seems to have been computed separately for each sample of "
+                f"obs[{column!r}], so its columns mean something else in each, and it is passed over. "
+                f"Recompute it on all cells together, or name it in {option('use_rep')} if it is right."
+            )
+            continue
+        if _describes_values(side, key, leading()):
             return key
         warn(
             f"{side.place}.obsm[{key!r}] says little about these cells' values in .X, so it is passed over. "
@@ -89,21 +102,75 @@ def find_loadings(adata: AnnData, embedding: str | None, width: int) -> tuple[pd
     return adata.var_names, np.asarray(adata.varm[key])
 
 
-def _describes_values(side: Modality, key: str) -> bool:
-    """Say whether an embedding foretells the leading components of `.X`. What can't be checked passes."""
+class _Leading(NamedTuple):
+    """Some cells' leading components in each half of the features."""
+
+    rows: Array
+    first: Array
+    second: Array
+
+
+def _leading_values(side: Modality) -> _Leading | None:
+    """Return what an embedding is checked against, if there is enough in `.X`."""
     adata = side.adata
     if adata.n_obs < _CELLS_PER_COMPONENT * _COMPONENTS or adata.n_vars < 2 * FEWEST_FOR_UNIT_ROWS:
-        return True
+        return None
     rows = np.unique(np.linspace(0, adata.n_obs - 1, _CHECKED_CELLS).astype(int))
     try:
-        embedding = Matrix.of(adata, side.place, obsm=key).read(rows)
         sample = Matrix.of(adata, side.place).take(rows)
         values = sample.read(step=Recipe.normalising(sample, side.kind, None))
-    except ValueError:  # there is no `.X`, or one of them has gaps, which are reported if it is used
+    except ValueError:  # there is no `.X`, or it has gaps, which are reported if it is used
+        return None
+    leading = _Leading(rows, *(_components(values[:, start::2]) for start in (0, 1)))
+    return leading if _shared_components(leading.first, leading.second) >= _LEAST_STRUCTURE else None
+
+
+def _embedded(side: Modality, key: str, rows: Array | None = None) -> Array | None:
+    try:
+        return dense(Matrix.of(side.adata, side.place, obsm=key).read(rows))
+    except ValueError:  # it has gaps, which are reported when it is used
+        return None
+
+
+def _describes_values(side: Modality, key: str, leading: _Leading | None) -> bool:
+    """Say whether an embedding foretells the leading components of `.X`. What can't be checked passes."""
+    if leading is None or (embedding := _embedded(side, key, leading.rows)) is None:
         return True
-    first, second = (_components(values[:, start::2]) for start in (0, 1))
-    structure = _shared_components(first, second)
-    return structure < _LEAST_STRUCTURE or _shared_components(first, _components(embedding)) > _LEAST_SHARE * structure
+    structure = _shared_components(leading.first, leading.second)
+    return _shared_components(leading.first, _components(embedding)) > _LEAST_SHARE * structure
+
+
+def _computed_apart_by(side: Modality, key: str, leading: _Leading | None) -> str | None:
+    """Return the column of samples that each have a basis of their own in an embedding, if there is one."""
+    columns = batch_like_columns(side)
+    if not columns or (embedding := _embedded(side, key)) is None:
+        return None
+    for name, samples in columns.items():
+        # A PCA centres its cells, which no joint one does for every sample at once.
+        means = one_hot(samples).T @ embedding / label_sizes(samples)[:, None]
+        if np.abs(means).max() < 1e-4 * embedding.std() and side.adata.X is not None:
+            return name
+        if leading and _has_own_bases(embedding[leading.rows], leading.first, samples.codes[leading.rows]):
+            return name
+    return None
+
+
+def _has_own_bases(embedding: Array, values: Array, samples: Array) -> bool:
+    """Say whether a map for each sample foretells the values' first components far better than one for all."""
+    width = min(embedding.shape[1], _COMPONENTS)
+    groups = [samples == own for own in np.unique(samples) if np.sum(samples == own) >= 3 * width]
+    if len(groups) < 2:
+        return False
+    known = [embedding[own, :width] - embedding[own, :width].mean(axis=0) for own in groups]
+    wanted = [values[own, -_COMPONENTS // 3 :] - values[own, -_COMPONENTS // 3 :].mean(axis=0) for own in groups]
+    cells = sum(map(len, known))
+    apart = sum(map(_unexplained, known, wanted)) / (cells - width * len(groups))
+    together = _unexplained(np.concatenate(known), np.concatenate(wanted)) / (cells - width)
+    return bool(together - apart > _OWN_BASES * np.sum(np.concatenate(wanted) ** 2) / cells)
+
+
+def _unexplained(known: Array, wanted: Array) -> float:
+    return float(np.sum((wanted - known @ np.linalg.lstsq(known, wanted, rcond=None)[0]) ** 2))
 
 
 def _components(values: Operator) -> Array:

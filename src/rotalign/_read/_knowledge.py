@@ -1,5 +1,8 @@
 """The user's prior knowledge, checked and put on the rows of the cells that take part."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -19,6 +22,9 @@ from .links._annotation import Annotation
 from .links._find import LinkTable, find
 from .links._given import given_links, pair_rows
 from .tables._grid import Table
+
+#: Given a matrix and the sums that link its features, returns their reader with the batches corrected.
+LinkCorrector: TypeAlias = Callable[[Matrix, sp.csr_matrix], LinkReader]
 
 
 def choose_links(
@@ -48,10 +54,11 @@ def read_knowledge(
     shared_rep: str | None,
     pairs: Table | str | None,
     label_key: str | None,
+    correctors: Sides[LinkCorrector | None],
 ) -> Knowledge:
     """Read each argument that is given."""
     return Knowledge(
-        links=None if links is None else _read_links(links, sides, rows, layers),
+        links=None if links is None else read_links(links, sides, rows, layers, correctors),
         shared=None if shared_rep is None else read_shared(shared_rep, sides, rows),
         pairs=None if pairs is None else _read_pairs(pairs, sides, rows),
         labels=None if label_key is None else _read_labels(label_key, sides, rows),
@@ -77,14 +84,20 @@ def read_shared(key: str, sides: Sides[Modality], rows: Sides[Array]) -> Sides[A
     return shared
 
 
-def _read_links(
-    links: LinkTable, sides: Sides[Modality], rows: Sides[Array], layers: Sides[str | None]
+def read_links(
+    links: LinkTable,
+    sides: Sides[Modality],
+    rows: Sides[Array],
+    layers: Sides[str | None],
+    correctors: Sides[LinkCorrector | None],
 ) -> Links | None:
+    """Return the linked features of the cells that take part."""
     if links.table.empty:
         return None
     # An antibody and its gene rise together. Other features that share a name or a place need not.
     sign_is_open = not links.listed and all(side.kind != "protein" for side in sides)
-    return _link_values(links.table, sides, layers, rows)._replace(listed=links.listed, sign_is_open=sign_is_open)
+    found = _link_values(links.table, sides, layers, rows, correctors)
+    return found._replace(listed=links.listed, sign_is_open=sign_is_open)
 
 
 def _read_pairs(pairs: Table | str, sides: Sides[Modality], rows: Sides[Array]) -> Sides[Array]:
@@ -136,7 +149,13 @@ def _narrower(table: pd.DataFrame) -> str:
     return "target" if table["target"].nunique() <= table["source"].nunique() else "source"
 
 
-def _link_values(table: pd.DataFrame, sides: Sides[Modality], layers: Sides[str | None], rows: Sides[Array]) -> Links:
+def _link_values(
+    table: pd.DataFrame,
+    sides: Sides[Modality],
+    layers: Sides[str | None],
+    rows: Sides[Array],
+    correctors: Sides[LinkCorrector | None],
+) -> Links:
     """Return readers of the linked features, in matching columns."""
     matrices = Sides(*(matrix_holding(table[side.word], sides[side], layers[side]) for side in Side))
     names, sums = link_sums(table, Sides(matrices.source.features, matrices.target.features))
@@ -145,6 +164,8 @@ def _link_values(table: pd.DataFrame, sides: Sides[Modality], layers: Sides[str 
         if lacking := len(set(table[side.word]) - set(sides[side].adata.var_names)):
             alert(f"{sides[side].place}.X lacks {counted(lacking, 'linked feature')}, so the links are read from .raw.")
         matrix = matrices[side]
+        if correct := correctors[side]:
+            return correct(matrix, sums[side])
         recipe = Recipe.normalising(matrix, sides[side].kind, layers[side])
         return lambda cells: matrix.read(rows[side][cells], lambda block: recipe.normalise(block) @ sums[side])
 

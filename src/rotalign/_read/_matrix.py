@@ -13,6 +13,7 @@ from anndata import AnnData
 from .._caller import option
 from .._checks import counted, preview, unknown
 from .._logging import warn
+from .._spaces._scaling import dense
 from .._threads import blocks
 from .._types import Array, Operator
 from ._controls import is_control
@@ -37,6 +38,8 @@ class Matrix:
     features: pd.Index
     #: What else is known of the features.
     var: pd.DataFrame | None = None
+    #: What is done to each block as it is loaded, such as filling its gaps.
+    amend: Callable[[Operator], Operator] | None = None
 
     @classmethod
     def of(
@@ -96,7 +99,7 @@ class Matrix:
             return self.read()
         run = max(size // _SAMPLE_RUNS, 1)
         starts = np.unique(np.linspace(0, len(self.cells) - run, _SAMPLE_RUNS).astype(int))
-        values = _stack([self._load(slice(start, start + run)) for start in starts.tolist()])
+        values = stack([self._load(slice(start, start + run)) for start in starts.tolist()])
         if not np.isfinite(entries(values)).all():
             raise self._not_finite()
         return values
@@ -129,11 +132,11 @@ class Matrix:
         if rows is not None and (np.diff(rows) <= 0).any():
             rising, given_order = np.unique(rows, return_inverse=True)
             return self.read(rising, step, columns=columns)[given_order]
-        return _stack([step(block) if step else block for block in self.blocks(rows, columns)])
+        return stack([step(block) if step else block for block in self.blocks(rows, columns)])
 
     def take(self, rows: Array) -> Self:
         """Return some cells as a matrix of their own, in memory."""
-        return replace(self, data=self.read(rows), cells=self.cells[rows])
+        return replace(self, data=self.read(rows), cells=self.cells[rows], amend=None)
 
     @property
     def _entries_per_cell(self) -> int:
@@ -143,7 +146,25 @@ class Matrix:
     def _pieces(self) -> list[slice]:
         return blocks(len(self.cells), _ENTRIES_PER_BLOCK // self._entries_per_cell)
 
+    def gaps(self, members: sp.csr_matrix) -> Array:
+        """Count the NaN of each feature in each group. `members` is cells by groups."""
+        counts = np.zeros((members.shape[1], len(self.features)))
+        for rows in self._pieces:
+            block = self._load(rows)
+            if np.isnan(entries(block)).any():
+                counts += dense(members[rows].T @ (block != block))
+        return counts
+
+    def amended(self, step: Callable[[Operator], Operator]) -> Self:
+        """Return the matrix that results from a step on each block."""
+        earlier = self.amend
+        return replace(self, amend=step if earlier is None else lambda block: step(earlier(block)))
+
     def _load(self, rows: slice) -> Operator:
+        block = self._load_stored(rows)
+        return self.amend(block) if self.amend else block
+
+    def _load_stored(self, rows: slice) -> Operator:
         try:
             if isinstance(self.data, pd.DataFrame):
                 return self.data.iloc[rows].to_numpy(np.float64, na_value=np.nan)
@@ -197,8 +218,9 @@ def in_order_of(table: Matrix, model: Matrix) -> Matrix:
     return replace(table, data=table.data.iloc[:, columns], features=own[columns])
 
 
-def _stack(parts: list[Operator]) -> Operator:
-    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+def stack(parts: list[Operator]) -> Operator:
+    """Join blocks of rows, which stay sparse if all are."""
+    return sp.vstack(parts, format="csr") if all(map(sp.issparse, parts)) else np.concatenate(list(map(dense, parts)))
 
 
 def _row_block(data: Any, rows: slice) -> Any:

@@ -48,7 +48,7 @@ _SHARE_OF_ANTIBODIES = 0.15
 _SHARE_OF_CD_NAMES = 0.4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Modality:
     """An AnnData with its name, and the MuData that holds it."""
 
@@ -98,8 +98,19 @@ def check_mudata(mdata: object) -> None:
     if not isinstance(mdata, MuData):
         raise TypeError(
             f"Pass a MuData, not {type(mdata).__name__}. Make one with MuData({{'first': ..., 'second': ...}}). "
-            "Sections in one AnnData go to ra.tl.align_sections, which keeps their frames but no coupling."
+            "Samples in one AnnData go to ra.tl.integrate, and sections to ra.tl.align_sections."
         )
+
+
+def modalities_of(data: AnnData | MuData) -> list[Modality]:
+    """Return all modalities. An AnnData is one."""
+    if isinstance(data, AnnData):
+        return [Modality("adata", data)]
+    if not isinstance(data, MuData):
+        raise TypeError(f"Pass an AnnData or a MuData, not {type(data).__name__}. Join samples with anndata.concat.")
+    if not data.mod:
+        raise ValueError("mdata has no modalities. Pass one that has.")
+    return [modality(data, name) for name in data.mod]
 
 
 def modality(mdata: MuData, name: str) -> Modality:

@@ -16,7 +16,7 @@ from ._values import LINEAR, Holds, counted_depth, intensity_unit, judge, oversc
 
 #: The numbers of components and of variable genes that are usual for single cells.
 N_COMPS = 30
-_VARIABLE_GENES = 2000
+VARIABLE_GENES = 2000
 #: Components are fitted on this many cells, so that their cost does not grow with the data.
 _SAMPLE = 20_000
 #: Most features vary within this many cells, and need no further look.
@@ -125,12 +125,15 @@ class Recipe:
         selected = np.flatnonzero(varying_columns(values))
         if min(len(selected), values.shape[0]) < 3:
             return self
-        is_logged = self.normalisation == "log" or (self.holds == "logs" and _is_mostly_zero(values))
-        if is_logged and len(selected) > _VARIABLE_GENES:
-            selected = selected[variable_genes(values[:, selected], _VARIABLE_GENES)]
+        if self.holds_genes(values) and len(selected) > VARIABLE_GENES:
+            selected = selected[variable_genes(values[:, selected], VARIABLE_GENES)]
         values = values[:, selected].astype(np.float64)
         reduce = _lsi if self.normalisation == "tfidf" else Projection.principal
         return replace(self, selected=selected, projection=reduce(values, min(n_comps, min(values.shape) - 2)))
+
+    def holds_genes(self, values: Operator) -> bool:
+        """Say whether normalised values are logarithms of counts, which can be ranked by their dispersion."""
+        return self.normalisation == "log" or (self.holds == "logs" and _is_mostly_zero(values))
 
     @property
     def method(self) -> str:
@@ -181,29 +184,35 @@ class Recipe:
     def _without_controls(self, block: Operator) -> Operator:
         return block if self.controls is None else block @ sp.diags(self.measured.astype(block.dtype), format="csr")
 
-    def normalise(self, block: Operator) -> Operator:
-        """Normalise a block of cells. Only centred values, which have no zeros, come out dense."""
-        if self.factors is None:
-            return self._without_controls(block)
-        used = np.sign(self.factors)
-        if self.normalisation in ("clr", "centre"):
-            logs = dense(block)
-            if self.normalisation == "clr":
-                logs = np.log1p(np.maximum(logs, 0) * self.factors)
-            return ((logs - (logs @ used / used.sum())[:, None]) * used).astype(np.float32)
+    def normalise(self, block: Operator, columns: Array | None = None) -> Operator:
+        """Normalise a block of cells, and keep some columns. Only centred values, which have no zeros, are dense."""
+        if self.factors is None or self.normalisation in ("clr", "centre"):
+            values = self._without_controls(block) if self.factors is None else self._centred(block, self.factors)
+            return values if columns is None else values[:, columns]
         if self.log_base is not None:
             block = undo_logarithm(block, self.log_base)
-        scaled = sp.csr_matrix(block, dtype=np.float64, copy=True)
-        np.maximum(scaled.data, 0, out=scaled.data)  # the sample may have missed a stray negative value
-        totals = scaled @ used
+        block = sp.csr_matrix(block)
+        if block.data.min(initial=0) < 0:  # the sample may have missed a stray negative value
+            block = block.maximum(0)
+        totals = block @ np.sign(self.factors)
+        # Most columns are dropped, so they go before the costly steps.
+        scaled = (block if columns is None else block[:, columns]).astype(np.float64)
         scaled.data *= np.repeat(self.total / np.where(totals > 0, totals, 1), np.diff(scaled.indptr))
-        scaled.data *= self.factors[scaled.indices]
+        scaled.data *= (self.factors if columns is None else self.factors[columns])[scaled.indices]
         return scaled.log1p().astype(np.float32)
+
+    def _centred(self, block: Operator, factors: Array) -> Array:
+        used = np.sign(factors)
+        logs = dense(block)
+        if self.normalisation == "clr":
+            logs = np.log1p(np.maximum(logs, 0) * factors)
+        return np.asarray((logs - (logs @ used / used.sum())[:, None]) * used, np.float32)
 
     def __call__(self, block: Operator) -> Operator:
         """Make the representation of a block of cells."""
-        values = self.normalise(block)
-        return values if self.projection is None else self.projection(values[:, self.selected]).astype(np.float32)
+        if self.projection is None:
+            return self.normalise(block)
+        return self.projection(self.normalise(block, self.selected)).astype(np.float32)
 
 
 def _normalisation(sample: Operator, holds: Holds, kind: Kind | None) -> str:
@@ -238,7 +247,12 @@ def varying_features(matrix: Matrix) -> Array:
 
 
 def variable_genes(logs: Operator, count: int) -> Array:
-    """Mark the genes that are most dispersed for their mean, by scanpy's "seurat" flavour.
+    """Mark the genes that are most dispersed for their mean."""
+    return np.asarray(dispersion_scores(logs).rank(ascending=False, method="min") <= count)
+
+
+def dispersion_scores(logs: Operator) -> pd.Series:
+    """Return each gene's dispersion as a z-score among genes of like mean, by scanpy's "seurat" flavour.
 
     scanpy's own function compiles for longer than a whole small fit takes, in every new process.
     """
@@ -249,8 +263,7 @@ def variable_genes(logs: Operator, count: int) -> Array:
     dispersions = pd.Series(np.log(np.maximum(variances, 1e-300) / means))
     bins = dispersions.groupby(pd.cut(np.log1p(means), _MEAN_BINS), observed=True)
     # A gene that is alone in its bin has nothing to be compared with, and counts as one deviation above.
-    z_scores = ((dispersions - bins.transform("mean")) / bins.transform("std")).fillna(1)
-    return np.asarray(z_scores.rank(ascending=False, method="min") <= count)
+    return ((dispersions - bins.transform("mean")) / bins.transform("std")).fillna(1)
 
 
 def _lsi(values: Operator, n_comps: int) -> Projection:

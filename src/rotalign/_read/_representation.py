@@ -33,11 +33,16 @@ class Representation:
     #: The rows of the modality that `values` holds.
     rows: Array
     values: Operator
+    #: The number of batches that were corrected.
+    batches: int = 0
 
     @property
     def reading(self) -> str:
         """A sentence on how the values were read."""
         recipe = self.recipe
+        if self.batches:
+            read = describe_reading(recipe) if recipe.obsm is None else f"Used obsm[{recipe.obsm!r}]."
+            return f"{read} Corrected {self.batches:,} batches."
         if recipe.obsm is not None:
             is_corrected = recipe.obsm in corrected_embeddings(self.modality.adata)
             return f"Used {'the corrected embedding ' * is_corrected}obsm[{recipe.obsm!r}] as it is."
@@ -56,7 +61,7 @@ def describe_reading(recipe: Recipe) -> str:
 
 def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: Recipe | None = None) -> Representation:
     """Choose, check and read a modality's representation. `prepared` is the recipe that `pp.prepare` left."""
-    _check_size(side, side.adata.n_obs)
+    check_size(side, side.adata.n_obs)
     if layer is not None and layer not in side.adata.layers:
         form = way(python="{modality: layer}", command="--layer MODALITY=NAME")
         raise unknown(layer, f"{side.place}.layers", side.adata.layers, f"For one side only, pass {form}.")
@@ -67,7 +72,7 @@ def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: 
     if use_rep in (None, "X"):
         matrix = Matrix.of(side.adata, side.place, layer=layer, instead="use_rep")
         recipe = Recipe.normalising(matrix, side.kind, layer, keep_logs=use_rep == "X")
-        _warn_of_mixed_features(side)
+        warn_of_mixed_features(side)
     elif prepared and use_rep == prepared.slot and _still_made_by(prepared, side):
         matrix = Matrix.of(side.adata, side.place, layer=prepared.layer)
         recipe = prepared
@@ -77,16 +82,16 @@ def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: 
 
     rows = np.flatnonzero(recipe.has_counts(matrix) if recipe.obsm is None else ~_embeds_nothing(side, matrix))
     if len(rows) == 0:
-        raise _constant(matrix)
+        raise constant_error(matrix)
     if empty := len(matrix.cells) - len(rows):
-        _check_size(side, len(rows))
+        check_size(side, len(rows))
         place = matrix.place if recipe.obsm is None else f"{side.place}.X"
         warn(f"{place} has {counted(empty, 'cell')} with no counts. They are left out, and their results are NaN.")
     if use_rep is None and len(matrix.features) > SMALL_PANEL and _width(recipe, matrix) > SMALL_PANEL:
         recipe = recipe.reducing(matrix, N_COMPS)
     values = matrix.read(rows, recipe)
     if not varying_columns(values).any():
-        raise _constant(matrix)
+        raise constant_error(matrix)
     found = Representation(side, recipe, rows, dense(values) if values.shape[1] <= SMALL_PANEL else values)
     line = f"{side.name}: {found.reading} That is {len(rows):,} cells by {values.shape[1]:,} columns."
     if is_default and use_rep in corrected_embeddings(side.adata):
@@ -115,7 +120,8 @@ def _with_loadings(recipe: Recipe, side: Modality) -> Recipe:
     return replace(recipe, loadings=loadings[used], loaded_features=features[used].to_numpy(object))
 
 
-def _warn_of_mixed_features(side: Modality) -> None:
+def warn_of_mixed_features(side: Modality) -> None:
+    """Warn of a modality that holds several kinds of feature."""
     if len(kinds := declared_kinds(side.adata.var)) > 1:
         warn(
             f"{side.place} mixes features of the kinds {preview(kinds)}, which need different normalisations. "
@@ -155,12 +161,14 @@ def _still_made_by(recipe: Recipe, side: Modality) -> bool:
     return np.allclose(dense(remade), dense(embedding.read(rows)), atol=1e-4)
 
 
-def _check_size(side: Modality, cells: int) -> None:
+def check_size(side: Modality, cells: int) -> None:
+    """Refuse a modality of too few cells."""
     if cells < FEWEST_CELLS:
         raise ValueError(f"{side.place} has too few cells to align: {cells} with data. Pass at least {FEWEST_CELLS}.")
 
 
-def _constant(matrix: Matrix) -> ValueError:
+def constant_error(matrix: Matrix) -> ValueError:
+    """Return the error for a matrix in which nothing varies."""
     return ValueError(
         f"{matrix.place} is constant: every cell has the same values, so there is nothing to align. "
         f"Choose another {option('use_rep')} or {option('layer')}."

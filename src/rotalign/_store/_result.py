@@ -27,7 +27,7 @@ from ..core._cost import Cost
 from ..core._coupling import Coupling
 from ._one_fit import is_one_fit
 from ._records import plain, unpack
-from ._slots import VERSION, Slots, is_result
+from ._slots import VERSION, Slots, is_result, is_study
 from ._writable import assemble, copied
 
 _REQUIRED = ("params", "M", "source_features", "target_features", "coupling", "history", "converged", "recipes")
@@ -39,6 +39,11 @@ class Result:
     """One key's result."""
 
     def __init__(self, mdata: MuData, key: str) -> None:
+        if is_study(mdata, key):
+            raise ValueError(
+                f"The result {key!r} is of ra.tl.integrate, which has no plan between two modalities. "
+                "For this, run ra.tl.rot_align under another `key_added`, and pass that as `key`."
+            )
         check_mudata(mdata)
         if key not in mdata.uns:
             others = [name for name, entry in mdata.uns.items() if is_result(entry)]

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from anndata import AnnData
 from mudata import MuData
 
 from .._caller import echo, option
@@ -21,7 +23,18 @@ _OBSM = {
 }
 _OBS = {
     name: f"{{}}_{name}"
-    for name in ("potential", "weight", "mass", "stability", "landmark", "given_pair", "given_label", "foscttm")
+    for name in (
+        "potential",
+        "weight",
+        "mass",
+        "stability",
+        "landmark",
+        "given_pair",
+        "given_label",
+        "foscttm",
+        "sample",
+        "namesake",
+    )
 }
 
 
@@ -60,6 +73,17 @@ def is_result(entry: object) -> bool:
     return isinstance(entry, Mapping) and "version" in entry and bool({"M", "coupling", "params"} & set(entry))
 
 
+def is_study(data: object, key: str) -> bool:
+    """Say whether a key holds the result of `tl.integrate`."""
+    entry = data.uns.get(key) if isinstance(data, AnnData | MuData) else None
+    return is_result(entry) and "samples" in entry and "prototypes" in entry  # type: ignore[operator]
+
+
+def holders_in(data: AnnData | MuData) -> list[Any]:
+    """Return the objects that can hold entries for cells."""
+    return [data, *data.mod.values()] if isinstance(data, MuData) else [data]
+
+
 def check_key(key: object) -> None:
     """Refuse a key that files can't hold."""
     if not isinstance(key, str) or not key.strip(".") or "/" in key or "\\" in key:
@@ -73,22 +97,24 @@ def check_tuning_free(mdata: MuData, key: str) -> None:
         raise ValueError(f"{echo('key_added', key)} would overwrite mdata.uns[{name!r}]. Pass another key.")
 
 
-def check_free(mdata: MuData, key: str, inputs: set[str | None], *, copy: bool) -> None:
+def check_free(mdata: AnnData | MuData, key: str, inputs: set[str | None], *, copy: bool) -> None:
     """Refuse a key whose slots hold the user's own things, the fit's inputs or another result."""
     check_key(key)
-    taken = {f"mdata.uns[{key!r}]"} if key in mdata.uns and not is_result(mdata.uns[key]) else set()
+    owner = "mdata" if isinstance(mdata, MuData) else "adata"
+    taken = {f"{owner}.uns[{key!r}]"} if key in mdata.uns and not is_result(mdata.uns[key]) else set()
     taken |= Slots(key).names & (inputs | set(_written_by_others(mdata, key)))
     # Entries under the default key are ours. Under another, such as "umap", only beside a trace of an earlier fit.
     slots = Slots(key)
-    holders = (mdata, *mdata.mod.values())
-    if key != "rot" and key not in mdata.uns and not any(slots["potential"] in holder.obs for holder in holders):
+    holders = holders_in(mdata)
+    has_trace = any(slots[role] in holder.obs for holder in holders for role in ("potential", "sample"))
+    if key != "rot" and key not in mdata.uns and not has_trace:
         taken |= slots.names & {name for holder in holders for name in (*holder.obs, *holder.obsm)}
     if taken:
         raise ValueError(f"{echo('key_added', key)} would overwrite {min(taken)}. Pass another key.")
     check_writable(mdata, copy=copy)
 
 
-def check_unclaimed(mdata: MuData, key: str | None, names: Iterable[str]) -> None:
+def check_unclaimed(mdata: AnnData | MuData, key: str | None, names: Iterable[str]) -> None:
     """Refuse to write, under one key or none, what another has written."""
     owners = _written_by_others(mdata, key)
     if name := next((name for name in names if name in owners), None):
@@ -98,7 +124,7 @@ def check_unclaimed(mdata: MuData, key: str | None, names: Iterable[str]) -> Non
         )
 
 
-def _written_by_others(mdata: MuData, key: str | None) -> dict[str, str]:
+def _written_by_others(mdata: AnnData | MuData, key: str | None) -> dict[str, str]:
     """Return the names of all other results' entries, each with its result's key."""
     owners: dict[str, str] = {}
     for other, entry in mdata.uns.items():
@@ -108,17 +134,18 @@ def _written_by_others(mdata: MuData, key: str | None) -> dict[str, str]:
     return owners
 
 
-def clear(mdata: MuData, key: str) -> None:
+def clear(mdata: AnnData | MuData, key: str) -> None:
     """Remove a result, and all that was derived from it."""
     slots = Slots(key)
-    holders = (mdata, *mdata.mod.values())
+    holders = holders_in(mdata)
     listed = mdata.uns.pop(key, {}).get("transfers", {})
     # Transferred labels are also found by their names, as a MuData that was rebuilt has lost the list of them.
     suffix = slots.transferred("")[2]
     labels = {name.removesuffix(suffix) for holder in holders for name in holder.obsm if name.endswith(suffix)}
     names = slots.names.union(*map(slots.transferred, {*listed, *labels}))
     names -= set(_written_by_others(mdata, key))
-    pulled = {f"{modality}:{name}" for modality in mdata.mod for name in names}  # mudata 0.3 copies columns up
+    # mudata 0.3 copies columns up.
+    pulled = {f"{modality}:{name}" for modality in getattr(mdata, "mod", []) for name in names}
     for holder in holders:
         for name in (names | pulled) & set(holder.obs):
             del holder.obs[name]

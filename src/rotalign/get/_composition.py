@@ -2,19 +2,23 @@
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._evidence._verdict import DOUBTFUL, SUPPORTED, UNCHECKED, UNMATCHED
 from .._read._columns import label_sizes
 from .._store._result import Result
+from .._store._slots import is_study
+from .._store._study import Study
 from .._types import Array, Side, Sides
+from ._study import check_no_receiver, study_composition
 from ._transfer import Transfer
 
 #: A label that gives away this much of its probability to like ones can't be told from them.
 _AMBIGUOUS = 0.2
 
 
-def composition(mdata: MuData, label_key: str, *, to: str | None = None, key: str = "rot") -> pd.DataFrame:
+def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = None, key: str = "rot") -> pd.DataFrame:
     """Show which cell types each side holds, and how far each transferred label can be trusted.
 
     One side has the labels. The other side's cells count under the labels that :func:`~rotalign.tl.transfer_labels`
@@ -24,7 +28,7 @@ def composition(mdata: MuData, label_key: str, *, to: str | None = None, key: st
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an integrated study.
     label_key
         An ``obs`` column of the modality that gives labels.
     to
@@ -52,6 +56,9 @@ def composition(mdata: MuData, label_key: str, *, to: str | None = None, key: st
         ``"doubtful"`` if ``agreement`` is under 0.5, or the whole fit is doubtful. ``"unchecked"`` if nothing tested
         it. Else ``"supported"``.
 
+    A study has a column ``<sample>_share`` for each sample, in which unlabelled cells count under the labels that they
+    receive, and ``unmatched``: the share of the label's cells with no counterpart in other samples or labelled cells.
+
     Examples
     --------
     >>> import rotalign as ra
@@ -60,6 +67,9 @@ def composition(mdata: MuData, label_key: str, *, to: str | None = None, key: st
     >>> list(ra.get.composition(mdata, "cell_type"))
     ['source_share', 'target_share', 'unmatched', 'agreement', 'nearest', 'separation', 'verdict']
     """
+    if is_study(mdata, key):
+        check_no_receiver(to)
+        return study_composition(Study(mdata, key), label_key)
     result = Result(mdata, key)
     transfer = Transfer.of(result, label_key, result.side_of(to, "to"))
     evidence = transfer.evidence

@@ -1,12 +1,16 @@
 """The tests behind the verdict."""
 
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._store._result import Result
+from .._store._slots import is_study
+from .._store._study import Study
+from ._study import study_evidence
 
 
-def evidence(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
+def evidence(mdata: MuData | AnnData, *, key: str = "rot") -> pd.DataFrame:
     """Show how each kind of knowledge fared when parts of it were held out.
 
     The verdict on the whole fit is ``mdata.uns["rot"]["verdict"]``.
@@ -14,7 +18,7 @@ def evidence(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an integrated study.
     key
         The result's key.
 
@@ -35,6 +39,10 @@ def evidence(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
         ``"supported"`` from a z of 3.5 on, unless the opposite sign does better or only one programme agrees.
         Else ``"doubtful"`` or ``"unchecked"``.
 
+    A study has a row for each ``sample``, and in a MuData one for each ``modality`` and join that the sample rests on.
+    Its ``kind`` is ``"features"``, ``"pairs"`` or ``"links"``. ``unmatched`` is the share of the sample's cells with a
+    ``rot_mass`` under 0.5, and ``cause`` gives the reason for the verdict in a word.
+
     Examples
     --------
     >>> import rotalign as ra
@@ -43,4 +51,6 @@ def evidence(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     >>> ra.get.evidence(mdata)[["kind", "n", "verdict"]].to_dict("records")
     [{'kind': 'label_key', 'n': 200, 'verdict': 'supported'}]
     """
+    if is_study(mdata, key):
+        return study_evidence(Study(mdata, key))
     return Result(mdata, key).evidence

@@ -23,7 +23,7 @@ _SHARPENING = 1.5
 #: Trust is this power of the markers' agreement. It is low, as unlike assays never agree fully.
 _AGREEMENT_EXPONENT = 0.15
 #: The trust left to a match where the fit as a whole is doubtful.
-_TRUST_IN_DOUBT = 0.75
+TRUST_IN_DOUBT = 0.75
 #: Older results have a mass that is relative to the median cell, and so is as often low through noise alone.
 _RELATIVE_MASS_EXPONENT = 0.3
 #: The mean of fewer cells is mostly noise.
@@ -185,7 +185,7 @@ class Transfer:
     def _trust_in_matches(self) -> Array:
         """Return each cell's chance of being matched to its own type, as far as the fit itself can tell."""
         result = self.result
-        trust = np.full(len(self.shares), _TRUST_IN_DOUBT if result.doubts_every_cell else 1, np.float32)
+        trust = np.full(len(self.shares), TRUST_IN_DOUBT if result.doubts_every_cell else 1, np.float32)
         if result.proportions_estimated:
             mass = np.minimum(result.per_cell(self.receiver, "mass"), 1)
             trust *= mass if result.has_absolute_mass else mass**_RELATIVE_MASS_EXPONENT

@@ -1,14 +1,18 @@
 """The linear map M."""
 
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._checks import check_memory
 from .._store._result import Result
+from .._store._slots import is_study
+from .._store._study import Study
 from .._types import Sides
+from ._study import study_transform
 
 
-def transform(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
+def transform(mdata: MuData | AnnData, *, key: str = "rot") -> pd.DataFrame:
     """Return M, target features by source features.
 
     M acts on the representations after unit rows, centring and one scale factor a side. It is a shrunken
@@ -17,13 +21,17 @@ def transform(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an integrated study.
     key
         The result's key.
 
     Returns
     -------
     M, multiplied out if it is stored as two factors.
+
+    A study has an M for each sample, and gets a row for each ``sample`` and ``feature`` that the fit used. ``shift``
+    was added to the feature's mean, in normalised units, and ``gain`` multiplied its spread. So a negative shift marks
+    a feature that was higher in this sample than in like cells of the others. Both are NaN where it was not measured.
 
     Examples
     --------
@@ -33,6 +41,8 @@ def transform(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     >>> ra.get.transform(mdata).shape
     (15, 20)
     """
+    if is_study(mdata, key):
+        return study_transform(Study(mdata, key))
     result = Result(mdata, key)
     stored = result.transform
     source, target = result.features

@@ -1,6 +1,6 @@
 """Both modalities in one picture."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 from anndata import AnnData
@@ -12,15 +12,16 @@ from .._machine._caches import import_scanpy
 from .._read._columns import find_column, user_colours
 from .._read._modality import Modality
 from .._store._result import Result
-from .._store._slots import Slots
+from .._store._slots import Slots, is_study
+from .._store._study import Study
 from .._types import Array
 from ._canvas import Canvas, Drawn, Keys, Panels, listed, plane, plot, scatter, some_cells, title
 
 
 @plot
 def embedding(
-    mdata: MuData,
-    color: Keys = "modality",
+    mdata: MuData | AnnData,
+    color: Keys | None = None,
     *,
     basis: Literal["pca", "umap"] = "pca",
     key: str = "rot",
@@ -28,7 +29,7 @@ def embedding(
     show: bool | None = None,
     return_fig: bool = False,
 ) -> Drawn:
-    """Draw both modalities in the joint space, ``obsm["X_rot_joint"]``.
+    """Draw both modalities, or a study's samples, in the joint space, ``obsm["X_rot_joint"]``.
 
     The modalities mix under any coupling, right or wrong. Judge an alignment by its verdict, labels or markers.
     A result of an older release has no such space, and is drawn in ``obsm["X_rot"]``.
@@ -36,9 +37,10 @@ def embedding(
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an integrated study.
     color
         ``"modality"`` or an ``obs`` column of either side, or several. Colours in ``.uns`` are kept.
+        By default the modality, or a study's samples.
     basis
         Two principal components, or a UMAP computed now.
     key
@@ -47,9 +49,11 @@ def embedding(
     """
     check_choice("basis", basis, ("pca", "umap"))
     joint = get.joint(mdata, key=key)
+    if color is None:
+        color = Slots(key)["sample"] if is_study(mdata, key) else "modality"
     for name in listed(color):
         if name not in joint.obs:
-            joint.obs[name] = _prefixed_column(Result(mdata, key), name, joint.obs).to_numpy()
+            joint.obs[name] = _prefixed_column(mdata, key, name, joint.obs)
     cells, note = some_cells(joint.n_obs)
     space = joint.obsm.get(Slots(key)["joint"], joint.X)[cells]
     points = plane(space) if basis == "pca" else _umap(space)
@@ -62,15 +66,18 @@ def embedding(
     return canvas.finish(show, return_fig)
 
 
-def _prefixed_column(result: Result, name: str, joint_obs: pd.DataFrame) -> pd.Series:
+def _prefixed_column(mdata: MuData | AnnData, key: str, name: str, joint_obs: pd.DataFrame) -> Any:
     """Stack a column such as "rna:cell_type", which the joint table holds without its prefix."""
+    if is_study(mdata, key):
+        return Study(mdata, key).labels(name)
+    result = Result(mdata, key)
     columns = [find_column(side, name) for side in result.sides]
     if all(column is None for column in columns):
         raise unknown(name, "the obs of either modality", joint_obs)
     values: list[object] = []
     for column, rows in zip(columns, result.rows, strict=True):
         values += [None] * len(rows) if column is None else column.iloc[rows].tolist()
-    return pd.Series(values)
+    return pd.Series(values).to_numpy()
 
 
 def _umap(points: Array) -> Array:

@@ -3,6 +3,7 @@
 from ._align_sections import align_sections
 from ._evaluate import evaluate
 from ._impute import impute
+from ._integrate import integrate
 from ._map_cells import map_cells
 from ._move_points import move_points
 from ._rot_align import rot_align
@@ -14,6 +15,7 @@ __all__ = [
     "align_sections",
     "evaluate",
     "impute",
+    "integrate",
     "map_cells",
     "move_points",
     "rot_align",

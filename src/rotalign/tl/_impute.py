@@ -1,5 +1,6 @@
 """Carrying features across the coupling."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,18 +13,22 @@ from .._logging import progress
 from .._read._matrix import Matrix
 from .._spaces._scaling import dense
 from .._store._result import Result
-from .._store._writable import quiet_mudata
+from .._store._slots import is_study
+from .._store._study import Study
 from .._threads import blocks
+from .._types import Array, Side
+from ._impute_study import choose_giver, filled_in
 
 #: Features are carried over a chunk at a time, which bounds the memory beside the result.
 _ENTRIES_PER_CHUNK = 20_000_000
 
 
 def impute(
-    mdata: MuData,
+    mdata: MuData | AnnData,
     features: str | Sequence[str] | None = None,
     *,
     to: str | None = None,
+    modality: str | None = None,
     layer: str | None = None,
     obsm: str | None = None,
     key: str = "rot",
@@ -34,14 +39,20 @@ def impute(
     are made dense, a chunk at a time. An average varies less than a measurement, so don't test on it as if it were one.
     Source cells count by their ``rot_mass`` in what the target receives.
 
+    After :func:`integrate`, it returns all cells, or those of ``to``. Those that lack the features, as they lack the
+    modality or had a smaller panel, get the mean of their 15 nearest cells that have them, and are marked
+    in ``obs["imputed"]``. The others keep their measurements.
+
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an integrated study.
     features
         The other modality's features to impute. By default, all.
     to
         The modality whose cells receive values. By default, the source.
+    modality
+        The modality that gives them. It is needed only in a study that leaves a choice.
     layer, obsm
         Read a layer or an ``obsm`` entry instead of ``.X``.
     key
@@ -61,25 +72,51 @@ def impute(
     """
     if layer is not None and obsm is not None:
         raise ValueError("`layer` and `obsm` each name what to impute. Pass only one of them.")
-    result = Result(mdata, key)
-    side = result.side_of(to, "to")
-    receiver = result.sides[side]
-    giver = result.sides[side.other]
-    matrix = Matrix.of(giver.adata, giver.place, layer=layer, obsm=obsm, instead="obsm")
-    if features is None:
-        columns = np.arange(len(matrix.features))
+    wanted = None if features is None else [features] if isinstance(features, str) else list(features)
+    if is_study(mdata, key):
+        study = Study(mdata, key)
+        giver = choose_giver(study, modality, to, wanted)
+        size = len(study.names)
     else:
-        wanted = [features] if isinstance(features, str) else list(features)
-        for name in wanted:
-            if name not in matrix.features:
-                raise unknown(name, f"the features of {matrix.place}", matrix.features)
-        columns = matrix.features.get_indexer_for(wanted)
-    shape = receiver.adata.n_obs, len(columns)
-    check_memory(
-        f"Imputing {shape[1]:,} features for {shape[0]:,} cells", 4 * shape[0] * shape[1], "Pass fewer `features`."
-    )
+        result = Result(mdata, key)
+        side = _receiving_side(result, to, modality)
+        giver = result.sides[side.other]
+        size = result.sides[side].adata.n_obs
 
-    imputed = np.full(shape, np.nan, np.float32)
+    matrix = Matrix.of(giver.adata, giver.place, layer=layer, obsm=obsm, instead="obsm")
+    columns = _columns(matrix, wanted)
+    check_memory(
+        f"Imputing {len(columns):,} features for {size:,} cells", 4 * size * len(columns), "Pass fewer `features`."
+    )
+    if is_study(mdata, key):
+        values, obs = filled_in(study, giver, to, matrix, columns, _ENTRIES_PER_CHUNK)
+    else:
+        values, obs = _carried(result, side, matrix, columns), result.sides[side].adata.obs.copy()
+    var = giver.adata.var.iloc[columns].copy() if obsm is None else pd.DataFrame(index=matrix.features[columns])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of names that repeat
+        return AnnData(values, obs=obs, var=var)
+
+
+def _receiving_side(result: Result, to: str | None, modality: str | None) -> Side:
+    if modality is None:
+        return result.side_of(to, "to")
+    side = result.side_of(modality, "modality").other
+    if to is not None and result.side_of(to, "to") is not side:
+        raise ValueError(f"`to` and `modality` both name {modality!r}. Pass only one of them.")
+    return side
+
+
+def _columns(matrix: Matrix, wanted: list[str] | None) -> Array:
+    if wanted is None:
+        return np.arange(len(matrix.features))
+    for name in wanted:
+        if name not in matrix.features:
+            raise unknown(name, f"the features of {matrix.place}", matrix.features)
+    return np.asarray(matrix.features.get_indexer_for(wanted))
+
+
+def _carried(result: Result, side: Side, matrix: Matrix, columns: Array) -> Array:
+    imputed = np.full((result.sides[side].adata.n_obs, len(columns)), np.nan, np.float32)
     for chunk in progress("Imputing", blocks(len(columns), _ENTRIES_PER_CHUNK // max(map(len, result.rows)))):
         values = matrix.read(result.rows[side.other], columns=columns[chunk])
         means = result.matching.carry(values, to=side)
@@ -87,6 +124,4 @@ def impute(
         lowest = dense(values.min(axis=0))
         highest = dense(values.max(axis=0))
         imputed[result.rows[side], chunk] = np.clip(means, lowest, highest)
-    var = giver.adata.var.iloc[columns].copy() if obsm is None else pd.DataFrame(index=matrix.features[columns])
-    with quiet_mudata():
-        return AnnData(imputed, obs=receiver.adata.obs.copy(), var=var)
+    return imputed

@@ -8,6 +8,7 @@ from mudata import MuData
 from .._align.solving._extension import columns_besides
 from .._align.solving._joint import place_among
 from .._align.solving._matching import Matching
+from .._logging import warn
 from .._read._encoder import represent_new
 from .._read._recipe import Recipe
 from .._spaces._scaling import dense
@@ -74,6 +75,11 @@ def map_cells(
     side = result.side_of(modality, "modality")
     if result.aligns_sections:
         raise ValueError(f"The result {key!r} aligns sections. Move new spots with ra.tl.move_points.")
+    if "batch_key" in result.params:
+        warn(
+            f"The result {key!r} corrected its own batches, but the new cells are mapped as they are. "
+            "If they are a batch of their own, add them to the modality and fit again."
+        )
     encoder = result.encoder(side)
     rows, values = encoder.represent(adata)
     if side is Side.TARGET:

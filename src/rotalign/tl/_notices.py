@@ -51,12 +51,12 @@ def with_judgement(entries: Entries, alignment: Alignment, job: Job) -> Entries:
     return with_links(entries, table)
 
 
-def log_verdict(verdict: Verdict) -> None:
+def log_verdict(verdict: Verdict, job: str = "alignment") -> None:
     """Write the one line. Unless all is well, the user hears of it by default."""
     word, reason, advice, *_ = verdict
     if word == DOUBTFUL:
         log(f"Verdict: {word}. {reason}")
-        warn(f"The alignment is doubtful. {reason} {advice}")
+        warn(f"The {job} is doubtful. {reason} {advice}")
     else:
         log(f"Verdict: {word}. {reason} {advice}", level=logging.INFO if word == SUPPORTED else logging.WARNING)
 

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
-from numbers import Integral
 from os import PathLike, fspath
 from typing import ClassVar, Self, TypeVar, get_args
 
@@ -12,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._align._settings import Settings
 from .._align._structure import Structure
-from .._caller import echo, way
-from .._checks import check_choice, check_matrix, check_name
+from .._checks import check_choice, check_matrix, check_name, check_seed
 from .._choices import PairMapping
 from .._read._modality import PerModality
 from .._read.links._annotation import Annotation
+from .._read.samples._names import BatchKey
 from .._read.tables._grid import Table
 from .._types import Seed
 
@@ -46,10 +45,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_name("shared_rep", self.shared_rep)
-        rng = self.rng
-        if not (rng is None or isinstance(rng, np.random.Generator) or (isinstance(rng, Integral) and int(rng) >= 0)):
-            generator = way(python=" or a NumPy Generator", command="")
-            raise ValueError(f"{echo('rng', rng)} is not a seed. Pass a non-negative whole number{generator}.")
+        check_seed(self.rng)
 
     @classmethod
     def of(cls, tool: Callable[..., object], arguments: Mapping[str, object]) -> Self:
@@ -71,7 +67,7 @@ class Options:
         """Return the arguments that are not `None`, in a form that a file can hold."""
         arguments = self.call.arguments.items()
         given = {name: value for name, value in arguments if value is not None and name not in _NOT_STORED}
-        return {name: _savable(value, modalities) for name, value in given.items()}
+        return {name: savable(value, modalities) for name, value in given.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +80,7 @@ class CellOptions(Options):
     genes: Annotation | None
     pairs: Table | None
     label_key: str | None
+    batch_key: BatchKey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,9 +102,12 @@ def _filled(kind: type[_Record], values: Mapping[str, object]) -> _Record:
     return kind(**{name: values[name] for name in inspect.signature(kind).parameters})
 
 
-def _savable(value: object, modalities: Collection[str]) -> object:
+def savable(value: object, modalities: Collection[str]) -> object:
+    """Return an argument in a form that a file can hold. Of a table, only that it was given is kept."""
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value):
+        return np.array(value, object)
     if isinstance(value, PathLike):
         return fspath(value)
     if isinstance(value, Mapping) and set(value) <= set(modalities):

@@ -1,5 +1,6 @@
 """The main job."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -26,6 +27,7 @@ def rot_align(
     *,
     use_rep: PerModality = None,
     layer: PerModality = None,
+    batch_key: str | Sequence[str] | None = None,
     penalty: PenaltyName | None = None,
     strength: float | None = None,
     sparsity: float | None = None,
@@ -55,7 +57,7 @@ def rot_align(
     stand for the cells, ``links`` which features go together, and ``balance`` whether the cell types come in the
     same proportions on both sides. The others fall into groups:
 
-    - What to read: ``layer``, ``weights_key``.
+    - What to read: ``layer``, ``batch_key``, ``weights_key``.
     - What else you know: ``genes`` (to link ATAC peaks), ``shared_rep``, ``pairs``, ``label_key``, ``prior_weight``.
     - The structure of M: ``penalty``, ``strength``, ``sparsity``, ``rank``.
     - The plan and its start: ``epsilon``, ``guide``, ``init``, ``candidate``.
@@ -89,6 +91,9 @@ def rot_align(
     ----------------
     layer
         The layer to read features from in place of ``.X``, or ``{modality: layer}``. It comes before ``X_pca``.
+    batch_key
+        The ``obs`` column of donors or runs, or several. Each side that has it is corrected first, as by
+        :func:`integrate`, starting from its features unless ``use_rep`` names an embedding.
     weights_key
         An ``obs`` column of cell weights. A side that lacks it is uniform.
     genes

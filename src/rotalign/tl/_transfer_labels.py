@@ -1,17 +1,24 @@
 """Carrying labels across the coupling."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._checks import check_range
 from .._store._derived import write_labels
 from .._store._result import Result
+from .._store._slots import is_study
+from .._store._study import Study
+from .._store._study_write import write_study_labels
+from ..get._study import check_no_receiver, name_cells
 from ..get._transfer import Transfer
 
 
 def transfer_labels(
-    mdata: MuData,
+    mdata: MuData | AnnData,
     label_key: str,
     *,
     to: str | None = None,
@@ -19,7 +26,7 @@ def transfer_labels(
     min_mass: float = 0.0,
     key: str = "rot",
     copy: bool = False,
-) -> MuData | None:
+) -> MuData | AnnData | None:
     """Give each cell the label of most of its matches in the other modality.
 
     The probability starts as the label's share among a cell's labelled matches. Where proportions were estimated from
@@ -29,10 +36,14 @@ def transfer_labels(
     With a single label, the rest stands for another type. :func:`~rotalign.get.composition` shows this evidence.
     With nothing to check it, a fit is taken as right.
 
+    After :func:`integrate`, the labelled cells name all that have a missing label, in any sample, by a vote
+    of 15 neighbours. They keep their own labels. The probability moves towards equal chances where the labelled cells
+    hold no counterpart, which is then also what ``min_mass`` goes by, and by a quarter in a doubtful sample.
+
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an integrated study.
     label_key
         An ``obs`` column of the modality that gives labels. Cells with a missing label have no vote.
     to
@@ -52,6 +63,7 @@ def transfer_labels(
         The label, missing where unassigned, and its probability.
     ``obsm["cell_type_rot_probabilities"]``
         Cells by classes, which are listed in ``mdata.uns["rot"]["transfers"]["cell_type"]`` under the receiving side.
+        A study lists them under ``"classes"``, and gets all three entries for all of its cells.
 
     Examples
     --------
@@ -65,12 +77,21 @@ def transfer_labels(
     """
     check_range("min_probability", min_probability, "[0, 1]")
     check_range("min_mass", min_mass, "[0, inf)")
-    result = Result(mdata, key)
-    side = result.side_of(to, "to")
-    transfer = Transfer.of(result, label_key, side)
-    probabilities = transfer.probabilities().astype(np.float32)
-    mass = result.per_cell(side, "mass")
+    if is_study(mdata, key):
+        check_no_receiver(to)
+        study = Study(mdata, key)
+        known, probabilities, mass = name_cells(study, label_key)
+        write = partial(write_study_labels, study)
+    else:
+        result = Result(mdata, key)
+        side = result.side_of(to, "to")
+        transfer = Transfer.of(result, label_key, side)
+        known = transfer.known
+        probabilities = transfer.probabilities().astype(np.float32)
+        mass = result.per_cell(side, "mass")
+        write = partial(write_labels, result, side)
+
     sure = (probabilities.max(axis=1) >= min_probability) & (mass >= min_mass)
-    chosen = pd.Categorical.from_codes(np.where(sure, probabilities.argmax(axis=1), -1), transfer.known.categories)
-    written = write_labels(result, side, label_key, chosen, probabilities, copy=copy)
+    chosen = pd.Categorical.from_codes(np.where(sure, probabilities.argmax(axis=1), -1), known.categories)
+    written = write(label_key, chosen, probabilities, copy=copy)
     return written if copy else None

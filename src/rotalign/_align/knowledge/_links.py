@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import rankdata
 
-from ..._evidence._folds import Fold, hold_out, split
+from ..._evidence._folds import Fold, against_all_partners, hold_out, split
 from ..._spaces._scaling import dense, directions, leading_axes, unit_rows, varying_columns
 from ..._spaces._sketch import Sketch
 from ..._types import Array, Operator, Side, Sides
@@ -161,7 +161,7 @@ class LinkPrior(Prior):
         source, target = self._under(estimate.weights)
         cross = source.scores.T @ (estimate.plan @ target.scores)
         loadings = (np.sign(self.weights)[:, None] * source.loadings)[held_out]
-        own, excess, variance = _against_all_partners(loadings @ cross, target.loadings, held_out)
+        own, excess, variance = against_all_partners(loadings @ cross, target.loadings, held_out)
         spreads = np.sqrt(source.variances(estimate.weights.source) * target.variances(estimate.weights.target))
         correlations = np.clip(own / np.maximum(spreads[held_out], 1e-12), -1, 1)
 
@@ -169,7 +169,7 @@ class LinkPrior(Prior):
         left, sizes, right = np.linalg.svd(cross, full_matrices=False)
         leading = slice(_PROGRAMME_AXES)
         further = cross - left[:, leading] * sizes[leading] @ right[leading]
-        _, further_excess, further_variance = _against_all_partners(loadings @ further, target.loadings, held_out)
+        _, further_excess, further_variance = against_all_partners(loadings @ further, target.loadings, held_out)
         weighed = source.scores * np.sqrt(estimate.weights.source)[:, None]
         share = np.sum((weighed @ left[:, leading]) ** 2) / (np.sum(weighed**2) or 1)
         items = len(own)
@@ -230,18 +230,9 @@ def _level_agreement(levels: Levels, held_out: Array, populations: Sides[Populat
     seen = unit_rows((roots * levels.part).T)
     foretold = (roots * (plan @ levels.whole)).T[held_out]
     # A feature counts by the size foretold for it. Its own size is left out, or one abundant gene could pass the test.
-    own, excess, variance = _against_all_partners(foretold, seen, held_out)
+    own, excess, variance = against_all_partners(foretold, seen, held_out)
     cosine = own.sum() / (np.linalg.norm(foretold, axis=1).sum() or 1)
     return Agreement(len(own), len(own) * cosine, excess, variance)
-
-
-def _against_all_partners(carried: Array, partners: Array, held_out: Array) -> tuple[Array, float, float]:
-    """Return each held-out feature's product with its own partner, and their sum's excess and variance by chance."""
-    own = (carried * partners[held_out]).sum(axis=1)
-    # The mean and variance over all partners come from their moments, with no table of links by links.
-    mean = carried @ partners.mean(axis=0)
-    scatter = np.atleast_2d(np.cov(partners.T, bias=True))
-    return own, float((own - mean).sum()), float(((carried @ scatter) * carried).sum())
 
 
 def _standardised(values: Operator, weights: Array) -> Operator:

@@ -1,0 +1,61 @@
+"""Each cell's sample, from one column of `obs` or several."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..._caller import option
+from ..._checks import counted, preview
+from ..._logging import warn
+from .._columns import column, find_column, label_texts
+from .._modality import Modality
+
+BatchKey: TypeAlias = str | Sequence[str] | None
+
+#: What stands for a missing value, so that such cells still form a sample.
+UNNAMED = "unnamed"
+#: Samples that have fewer cells than this on average are not samples, but a measurement or a name.
+_FEWEST_CELLS = 5
+
+
+def batch_columns(batch_key: BatchKey) -> list[str]:
+    """Return the argument as a list of names."""
+    if batch_key is None:
+        return []
+    names = list(batch_key) if isinstance(batch_key, list | tuple | pd.Index | np.ndarray) else [batch_key]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{option('batch_key')} takes the name of a column of obs, or a list of names.")
+    return list(dict.fromkeys(map(str, names)))
+
+
+def sample_names(sides: Sequence[Modality], columns: list[str]) -> list[pd.Categorical]:
+    """Name each cell's sample in each modality. One that has none of the columns is a sample, named after itself."""
+    for name in columns:
+        if all(find_column(side, name) is None for side in sides):
+            column(sides[0], name)
+    return [_names_in(side, columns) for side in sides]
+
+
+def _names_in(side: Modality, columns: list[str]) -> pd.Categorical:
+    parts = {name: label_texts(side, name) for name in columns if find_column(side, name) is not None}
+    table = pd.DataFrame(parts).dropna(axis=1, how="all")
+    if table.empty:
+        return pd.Categorical.from_codes(np.zeros(side.adata.n_obs, int), [side.name])
+    place = f"{side.place}.obs[{preview(table.columns)}]"
+    if unnamed := table.isna().any(axis=1).sum():
+        warn(
+            f"{place} has no value for {counted(unnamed, 'cell')}, which count as one sample, {UNNAMED!r}. "
+            "Fill it in if they come from several."
+        )
+    groups = table.fillna(UNNAMED).groupby(list(table))
+    codes = groups.ngroup().to_numpy()
+    combinations = groups.size().index.to_frame().to_numpy()
+    if len(codes) < _FEWEST_CELLS * len(combinations):
+        raise ValueError(
+            f"{place} has {counted(len(combinations), 'value')} for {counted(len(codes), 'cell')}, which is too many "
+            f"to be samples. Name the column of donors or runs in {option('batch_key')}."
+        )
+    names, distinct = pd.factorize(np.array([" | ".join(values) for values in combinations], object))
+    return pd.Categorical.from_codes(names[codes], distinct)

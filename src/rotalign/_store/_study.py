@@ -1,0 +1,174 @@
+"""Reading an integrated study, for the cells that are there now."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._checks import preview, unknown
+from .._evidence._verdict import WORST_FIRST, Verdict
+from .._read._columns import column, find_column, labels
+from .._read._modality import Modality, modalities_of
+from .._study._space import Space
+from .._study._verdicts import COLUMNS
+from .._types import Array
+from ._records import plain
+from ._slots import VERSION, Slots
+
+_REQUIRED = ("params", "verdict", "evidence", "samples", "prototypes", "order", "modalities")
+
+
+class Study:
+    """One key's study. A cell that several modalities measured is one cell here."""
+
+    def __init__(self, data: AnnData | MuData, key: str) -> None:
+        self.data = data
+        self.key = key
+        self.slots = Slots(key)
+        self.uns = data.uns[key]
+        if (version := int(self.uns["version"])) > VERSION:
+            raise ValueError(
+                f"uns[{key!r}] has format version {version}, and this release reads up to version {VERSION}. "
+                "Upgrade rotalign."
+            )
+        if missing := [name for name in _REQUIRED if name not in self.uns]:
+            raise self._damaged(f"it lacks {preview(missing)}")
+        present = {side.name: side for side in modalities_of(data)}
+        #: Those that were integrated and are still there, in the order in which they were joined.
+        self.modalities = [present[name] for name in plain(self.uns["order"]) if name in present]
+        if not self.modalities:
+            raise self._damaged(f"none of its modalities ({preview(self.uns['order'])}) is left")
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The arguments of the fit."""
+        return {name: plain(value) for name, value in self.uns["params"].items()}
+
+    @property
+    def verdict(self) -> Verdict:
+        """The verdict on the whole study."""
+        return Verdict(*(plain(self.uns[f"verdict{part}"]) for part in ("", "_reason", "_advice", "_cause")))
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """A row for each test that a sample rests on."""
+        return pd.DataFrame({name: plain(self.uns["evidence"][name]) for name in COLUMNS})
+
+    @property
+    def sample_verdicts(self) -> pd.DataFrame:
+        """Each sample's worst row of evidence, by its name."""
+        worst_first = self.evidence.sort_values(
+            "verdict", key=lambda words: words.map(WORST_FIRST.index), kind="stable"
+        )
+        return worst_first.drop_duplicates("sample").set_index("sample").reindex(self._sample_names)
+
+    def of_modality(self, side: Modality, name: str) -> Any:
+        """Return a part of what was fitted to one modality."""
+        return plain(self.uns["modalities"][side.name][name])
+
+    def modality(self, name: str) -> Modality:
+        """Look one of its modalities up."""
+        by_name = {side.name: side for side in self.modalities}
+        if name not in by_name:
+            raise unknown(name, f"the modalities of the study {self.key!r}", by_name)
+        return by_name[name]
+
+    @property
+    def cells(self) -> list[Array]:
+        """For each modality, the number of the cell in each row, or -1 if that was not fitted."""
+        return self._numbering[1]
+
+    @property
+    def names(self) -> pd.Index:
+        """The cells' names. One that only shares its name with an earlier cell has its modality appended."""
+        return self._numbering[0]
+
+    @cached_property
+    def _numbering(self) -> tuple[pd.Index, list[Array]]:
+        fitted = [self._is_fitted(side) for side in self.modalities]
+        if not any(own.any() for own in fitted):
+            raise ValueError(f"None of the cells of the study {self.key!r} is left. Keep some.")
+        if len(self.modalities) == 1:  # whose names may repeat
+            return self.modalities[0].adata.obs_names[fitted[0]], [np.where(fitted[0], np.cumsum(fitted[0]) - 1, -1)]
+        by_modality = list(map(self._names_in, self.modalities))
+        found = pd.Index(np.concatenate([own[kept] for own, kept in zip(by_modality, fitted, strict=True)])).unique()
+        in_order = self.data.obs_names.intersection(found, sort=False)
+        names = in_order.append(found.difference(in_order, sort=False))
+        return names, [
+            np.where(kept, names.get_indexer(own), -1) for own, kept in zip(by_modality, fitted, strict=True)
+        ]
+
+    def _is_fitted(self, side: Modality) -> Array:
+        return np.asarray(~pd.isna(self._entry(side, self.slots["mass"])))
+
+    def _names_in(self, side: Modality) -> pd.Index:
+        side.check_cell_names()
+        names = side.adata.obs_names
+        is_namesake = side.adata.obs.get(self.slots["namesake"], pd.Series(False, names)).eq(True)
+        return names.where(~is_namesake.to_numpy(bool), names + f"-{side.name}")
+
+    def gathered(self, name: str) -> Any:
+        """Return an entry of `obs` or `obsm` for the cells, from the first modality that has each."""
+        parts = [self._entry(side, name) for side in self.modalities]
+        if isinstance(parts[0], pd.Series) and not pd.api.types.is_numeric_dtype(parts[0]):
+            return self._first_known([pd.Categorical(part) for part in parts])
+        whole = np.empty((len(self.names), *parts[0].shape[1:]), np.float32)
+        for part, cells in zip(parts[::-1], self.cells[::-1], strict=True):
+            whole[cells[cells >= 0]] = np.asarray(part)[cells >= 0]
+        return whole
+
+    def labels(self, label_key: str) -> pd.Categorical:
+        """Return the user's labels for the cells, from any modality that has them."""
+        has_them = [find_column(side, label_key) is not None for side in self.modalities]
+        if not any(has_them):
+            column(self.modalities[0], label_key)
+        pairs = zip(self.modalities, has_them, strict=True)
+        found = self._first_known([labels(side, label_key) if has else None for side, has in pairs])
+        return found.remove_unused_categories()
+
+    def _first_known(self, parts: list[pd.Categorical | None]) -> pd.Categorical:
+        classes = pd.Index(list(dict.fromkeys(name for part in parts if part is not None for name in part.categories)))
+        codes = np.full(len(self.names), -1)
+        for part, cells in zip(parts[::-1], self.cells[::-1], strict=True):
+            if part is not None:
+                is_known = (cells >= 0) & (part.codes >= 0)
+                codes[cells[is_known]] = classes.get_indexer(part.categories)[part.codes[is_known]]
+        return pd.Categorical.from_codes(codes, classes)
+
+    @cached_property
+    def samples(self) -> pd.Categorical:
+        """Each cell's sample. Those that slicing has removed are still among the categories."""
+        found = self.gathered(self.slots["sample"]).rename_categories(str).set_categories(self._sample_names)
+        if (found.codes < 0).any():
+            raise self._damaged(f"{self.slots['sample']!r} names samples that were not fitted")
+        return found
+
+    @property
+    def _sample_names(self) -> pd.Index:
+        return pd.Index(plain(self.uns["samples"]["name"]), name="sample")
+
+    @property
+    def mass(self) -> Array:
+        """How much of a counterpart each cell has in the other samples."""
+        return np.asarray(self.gathered(self.slots["mass"]))
+
+    @cached_property
+    def space(self) -> Space:
+        """The cells among the prototypes."""
+        points = self.gathered(self.slots["joint"])
+        prototypes = np.asarray(self.uns["prototypes"])
+        if points.shape[1:] != prototypes.shape[1:] or not np.isfinite(points).all():
+            raise self._damaged(f"{self.slots['joint']!r} is not the one that was fitted")
+        return Space(points, self.samples.codes, prototypes, np.asarray(self.uns["samples"]["is_sorted"], bool))
+
+    def _entry(self, side: Modality, name: str) -> Any:
+        for holder in (side.adata.obsm, side.adata.obs):
+            if name in holder:
+                return holder[name]
+        raise self._damaged(f"{side.place} lacks {name!r}")
+
+    def _damaged(self, cause: str) -> ValueError:
+        return ValueError(f"The study uns[{self.key!r}] is damaged: {cause}. Run ra.tl.integrate again.")

@@ -1,0 +1,136 @@
+"""Writing an integrated study. Everything is computed first, so that a failure leaves nothing half written."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._evidence._verdict import Verdict
+from .._logging import warn
+from .._study._assay import Assay
+from .._study._joint import Joint
+from .._study._mosaic import Mosaic
+from .._types import Array
+from ._slots import VERSION, Slots, check_unclaimed, clear
+from ._study import Study
+from ._writable import try_update, writable
+from ._write import spread_out
+
+
+def study_entry(
+    mosaic: Mosaic, joint: Joint, evidence: pd.DataFrame, verdict: Verdict, params: dict[str, object]
+) -> dict[str, Any]:
+    """Lay out what goes into `uns`."""
+    assays = [placed.assay for placed in mosaic.placed]
+    return {
+        "version": VERSION,
+        "params": params,
+        "verdict": verdict.word,
+        "verdict_reason": verdict.reason,
+        "verdict_advice": verdict.advice,
+        "verdict_cause": verdict.cause,
+        "evidence": {name: _column(values) for name, values in evidence.items()},
+        "samples": {"name": joint.samples.categories.to_numpy(object), "is_sorted": joint.space.is_sorted},
+        "prototypes": joint.space.prototypes,
+        "order": np.array([assay.modality.name for assay in assays], object),
+        "modalities": {assay.modality.name: _modality_entry(assay) for assay in assays},
+    }
+
+
+def _column(values: pd.Series) -> Array:
+    return np.asarray(values.to_numpy() if pd.api.types.is_numeric_dtype(values) else values.to_numpy(object))
+
+
+def _modality_entry(assay: Assay) -> dict[str, Any]:
+    reader = assay.reader
+    gains, shifts = assay.changes()
+    is_partial = ~reader.measured.all(axis=0)
+    return {
+        "reading": assay.reading,
+        "samples": reader.samples.categories.to_numpy(object),
+        "features": reader.matrix.features[assay.units.selected].to_numpy(object),
+        "gains": gains.astype(np.float32),
+        "shifts": shifts.astype(np.float32),
+        "partial_features": reader.matrix.features[is_partial].to_numpy(object),
+        "unmeasured": ~reader.measured[:, is_partial],
+    }
+
+
+def write_study(
+    data: AnnData | MuData, key: str, entry: dict[str, Any], mosaic: Mosaic, joint: Joint, *, copy: bool
+) -> AnnData | MuData:
+    """Replace whatever `key` held, and return the object written to."""
+    slots = Slots(key)
+    by_modality = {}
+    for placed in mosaic.placed:
+        found = {"joint": joint.space.points, "mass": joint.mass.astype(np.float32), "sample": joint.samples}
+        own = {slots[role]: values[placed.cells] for role, values in found.items()}
+        if placed.is_namesake.any():
+            own[slots["namesake"]] = placed.is_namesake
+        size = placed.assay.modality.adata.n_obs
+        by_modality[placed.assay.modality.name] = {name: _spread(own[name], placed.assay.rows, size) for name in own}
+
+    data = writable(data, copy=copy)
+    clear(data, key)
+    data.uns[key] = entry
+    for name, entries in by_modality.items():
+        _put(data.mod[name] if isinstance(data, MuData) else data, entries)
+    if isinstance(data, MuData):
+        _put_on_top(Study(data, key), [slots[role] for role in ("joint", "mass", "sample")])
+    return data
+
+
+def write_study_labels(
+    study: Study, label_key: str, labels: pd.Categorical, probabilities: Array, *, copy: bool
+) -> AnnData | MuData:
+    """Store the labels of the study's cells."""
+    names = study.slots.transferred(label_key)
+    check_unclaimed(study.data, study.key, names)
+    study = Study(writable(study.data, copy=copy), study.key)
+    entries = dict(zip(names, (labels, probabilities.max(axis=1), probabilities), strict=True))
+    for side, cells in zip(study.modalities, study.cells, strict=True):
+        _put(side.adata, {name: _taken(values, cells) for name, values in entries.items()})
+    if isinstance(study.data, MuData):
+        _put_on_top(study, list(names))
+    classes = {"classes": np.array(list(map(str, labels.categories)), object)}
+    study.uns.setdefault("transfers", {})[label_key.replace("/", "_")] = classes
+    return study.data
+
+
+def _put_on_top(study: Study, names: list[str]) -> None:
+    """Repeat the modalities' entries on the rows of the MuData itself."""
+    mdata = study.data
+    is_current = all(
+        side.adata.obs_names.isin(mdata.obs_names).all() and side.name in mdata.obsmap for side in study.modalities
+    )
+    if not (is_current or try_update(mdata)):
+        warn("mdata.obs no longer fits its modalities, so mdata.obsm is left alone. Rebuild it: MuData(mdata.mod).")
+        return
+    cells = np.full(mdata.n_obs, -1)
+    for side, own in reversed(list(zip(study.modalities, study.cells, strict=True))):
+        rows = side.adata.obs_names.get_indexer(mdata.obs_names)
+        if not mdata.obs_names.is_unique:  # stacked modalities may reuse names
+            rows[np.ravel(mdata.obsmap[side.name]) == 0] = -1
+        found = np.r_[own, -1][rows]
+        cells = np.where(found >= 0, found, cells)
+    _put(mdata, {name: _taken(study.gathered(name), cells) for name in names})
+
+
+def _put(holder: AnnData | MuData, entries: Mapping[str, Any]) -> None:
+    for name, values in entries.items():
+        (holder.obs if values.ndim == 1 else holder.obsm)[name] = values
+
+
+def _taken(values: Any, cells: Array) -> Any:
+    """Return the values of some cells, and missing ones for -1."""
+    rows = np.flatnonzero(cells >= 0)
+    return _spread(values[cells[rows]], rows, len(cells))
+
+
+def _spread(values: Any, rows: Array, size: int) -> Any:
+    if isinstance(values, pd.Categorical):
+        return pd.Categorical.from_codes(spread_out(values.codes, rows, size), values.categories)
+    return spread_out(values, rows, size)

@@ -1,0 +1,1 @@
+"""Many samples and modalities in one space."""

@@ -1,0 +1,141 @@
+"""One modality of a study, read and corrected."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._align.knowledge._knowledge import LinkReader
+from .._logging import log, progress
+from .._read._matrix import Matrix, stack
+from .._read._modality import Modality
+from .._read._recipe import Recipe
+from .._read._representation import describe_reading
+from .._read.samples._by_sample import BySample, by_group
+from .._spaces._scaling import Projection
+from .._types import Array, Operator
+from ._reading import read_modality
+from ._space import Space
+from ._units import Units
+from .correction._correction import Correction
+from .correction._features import FeatureCorrection
+from .correction._maps import Sample, measured_mean, study_mean
+
+#: Cells are placed in blocks, so that no step copies a whole large sample.
+_CELLS_PER_BLOCK = 20_000
+
+
+@dataclass(frozen=True)
+class Assay:
+    """The cells of one modality, in a space in which its samples mix."""
+
+    modality: Modality
+    reader: BySample
+    #: The rows of the modality that have counts. All per-cell arrays here are for these.
+    rows: Array
+    units: Units
+    correction: Correction
+    points: Array
+
+    @classmethod
+    def of(
+        cls, side: Modality, samples: pd.Categorical, use_rep: str | None, layer: str | None, rng: np.random.Generator
+    ) -> Self:
+        """Read a modality, fit the correction on some cells of each sample, and place all of them."""
+        reader, rows = read_modality(side, samples, use_rep, layer, seed=int(rng.integers(2**31)))
+        drawn = _by_sample(reader, reader.read(reader.drawn))
+        units = Units.fit(drawn, reader.measured, reader.recipe)
+        holds_peaks = reader.recipe.normalisation == "tfidf"
+        scaled = [
+            Sample.unchanged(
+                units(sample, values[:, units.selected]),
+                reader.measured[sample, units.selected],
+                holds_peaks=holds_peaks,
+            )
+            for sample, values in enumerate(drawn)
+        ]
+        del drawn
+        correction = Correction.fit(scaled, rng)
+
+        values = reader.read(rows, lambda recipe, block: recipe.normalise(block, units.selected))
+        points = np.empty((len(rows), correction.axes.shape[1]), np.float32)
+        for sample, own in enumerate(progress("Placing samples", by_group(reader.samples.codes[rows]))):
+            for part in np.array_split(own, -(-len(own) // _CELLS_PER_BLOCK)):
+                points[part] = correction.place(sample, units(sample, values[part]))
+        assay = cls(side, reader, rows, units, correction, points)
+        log(f"{side.name}: {assay.reading}")
+        return assay
+
+    @property
+    def samples(self) -> pd.Categorical:
+        """Each cell's sample."""
+        return self.reader.samples[self.rows]
+
+    @property
+    def reading(self) -> str:
+        """A sentence on how the values were read."""
+        recipe = self.reader.recipe
+        if recipe.obsm is not None:
+            return f"Used obsm[{recipe.obsm!r}] as it is."
+        return describe_reading(self.components())
+
+    @property
+    def drawn(self) -> Array:
+        """The cells that the correction was fitted on."""
+        return np.searchsorted(self.rows, self.reader.drawn)
+
+    @property
+    def space(self) -> Space:
+        """The cells among their prototypes."""
+        correction = self.correction
+        return Space(self.points, self.samples.codes, correction.barycentre.prototypes, correction.roles.is_sorted)
+
+    def changes(self) -> tuple[Array, Array]:
+        """Return samples by features: what M multiplies the normalised values by, and what it adds to their mean."""
+        samples = self.correction.samples
+        sizes = self.units.sizes[:, None]
+        measured = self.reader.measured[:, self.units.selected]
+        gains = np.stack([sample.gains for sample in samples])
+        before = np.stack([sample.moments[0] for sample in samples])
+        shifts = np.stack([sample.shifts for sample in samples]) + gains * before - before * sizes
+        # M also centres the study, which is no change to any one sample.
+        shifts -= measured_mean(shifts, measured, np.array(list(map(len, samples))))
+        return np.where(measured, gains / sizes, np.nan), np.where(measured, shifts * self.units.spreads, np.nan)
+
+    def components(self) -> Recipe:
+        """Return the recipe that takes cells along the axes of the shared space, with no correction."""
+        axes = self.correction.axes
+        centre = study_mean(self.correction.samples, np.ones(len(self.correction.samples)))
+        projection = Projection(axes / self.units.spreads[:, None], centre @ axes)
+        return replace(self.reader.recipe, selected=self.units.selected, projection=projection)
+
+    def corrected(self, reader: BySample, sums: sp.csr_matrix | None = None) -> LinkReader:
+        """Return what reads any cells' features, or sums of them, in their own units and corrected."""
+
+        def read(cells: Array) -> Operator:
+            if sums is None:
+                return reader.read(self.rows[cells])
+            return reader.read(self.rows[cells], lambda recipe, block: recipe.normalise(block) @ sums)
+
+        measured = reader.measured if sums is None else reader.measured @ abs(sums) > 0
+        samples = list(map(Sample.unchanged, _by_sample(self.reader, read(self.drawn)), measured))
+        correct = FeatureCorrection.fit(samples, self.correction)
+
+        def read_corrected(cells: Array) -> Operator:
+            values = read(cells)
+            groups = [(sample, own) for sample, own in enumerate(by_group(self.samples.codes[cells])) if len(own)]
+            parts = [correct(sample, values[own], self.points[cells[own]]) for sample, own in groups]
+            return stack(parts)[np.argsort(np.concatenate([own for _, own in groups]))]
+
+        return read_corrected
+
+    def corrected_links(self, matrix: Matrix, sums: sp.csr_matrix) -> LinkReader:
+        """Return the reader of the linked features, which may lie in another matrix than the one corrected."""
+        own = self.reader
+        return self.corrected(BySample.of_features(matrix, own.samples, self.modality.kind, None, own.drawn), sums)
+
+
+def _by_sample(reader: BySample, drawn: Operator) -> list[Operator]:
+    return [drawn[own] for own in by_group(reader.samples.codes[reader.drawn])]

@@ -1,0 +1,1 @@
+"""Removing the differences between the samples of one modality, on arrays."""

@@ -1,0 +1,155 @@
+"""A whole study in one space."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._caller import echo, option
+from .._checks import check_seed, counted
+from .._logging import alert, log
+from .._read._modality import Modality, PerModality, modalities_of
+from .._read._orientation import check_orientation
+from .._read.links._annotation import Annotation
+from .._read.samples._names import batch_columns, sample_names
+from .._read.tables._grid import Table
+from .._store._slots import check_free
+from .._store._study_write import study_entry, write_study
+from .._study._assay import Assay
+from .._study._joint import joint_space
+from .._study._links import Linking
+from .._study._mosaic import Mosaic
+from .._study._verdicts import evidence_of, overall
+from .._types import Seed
+from ._notices import log_verdict
+from ._options import CellOptions, savable
+from ._rot_align import rot_align
+
+
+def integrate(
+    data: AnnData | MuData,
+    batch_key: str | Sequence[str] | None = None,
+    *,
+    use_rep: PerModality = None,
+    layer: PerModality = None,
+    links: Literal["auto"] | Table | None = "auto",
+    genes: Annotation | None = None,
+    rng: Seed = 0,
+    key_added: str = "rot",
+    copy: bool = False,
+) -> AnnData | MuData | None:
+    """Put any number of samples and modalities in one space, and give each sample a verdict.
+
+    Every sample is transported onto the same prototypes, under an M of its own that scales and shifts each feature.
+    A type that only one sample has stays apart, and a sorted sample lands on its own type. A difference that runs
+    through a whole sample is removed, be it batch or biology, so test differential expression on the measured counts.
+
+    Samples need not share their features. Features that are zero or NaN throughout a sample, as an outer join leaves
+    them, count as not measured there. Peaks that were called for each sample are summed where they overlap.
+
+    Parameters
+    ----------
+    data
+        Raw or normalised values. In a MuData, modalities are joined by the cells that have one name in both, if those
+        prove to be the same cells, and else by linked features. Either may go through a third modality.
+    batch_key
+        The ``obs`` column that names each cell's sample, or several columns, whose combinations are then the samples.
+        A modality that lacks it is one sample, so a MuData may go without.
+    use_rep
+        An ``obsm`` key to correct in place of the features, or ``{modality: key}``. By default the features are read,
+        or ``X_pca`` where there is no ``.X``.
+    layer
+        The layer to read features from in place of ``.X``, or ``{modality: layer}``.
+    links, genes
+        As in :func:`rot_align`, for modalities that share no cells.
+    rng
+        The seed.
+    key_added
+        Replaces ``rot`` in every name written.
+    copy
+        Return a copy instead of writing in place.
+
+    Returns
+    -------
+    The copy, if ``copy``. It writes to ``data``, and to each modality of a MuData:
+
+    ``obsm["X_rot_joint"]``
+        One space for neighbours, clusters and UMAP. Cells with no counts have NaN.
+    ``obs["rot_mass"]``
+        How much of a counterpart each cell has in the other samples, with under 0.5 for unmatched.
+    ``obs["rot_sample"]``
+        Each cell's sample.
+    ``data.uns["rot"]["verdict"]``
+        That of the worst sample: ``"supported"``, ``"doubtful"`` or ``"unchecked"``.
+        :func:`~rotalign.get.evidence` has each one's, and :func:`~rotalign.get.transform` what was changed in it.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> adata = ra.datasets.simulate(400)["target"]
+    >>> adata.obs["donor"] = ["a", "b"] * 200
+    >>> ra.tl.integrate(adata, "donor")
+    >>> ra.get.evidence(adata)[["sample", "verdict"]].to_dict("records")
+    [{'sample': 'a', 'verdict': 'supported'}, {'sample': 'b', 'verdict': 'supported'}]
+    """
+    sides = modalities_of(data)
+    columns = batch_columns(batch_key)
+    check_seed(rng)
+    use_reps = [side.option("use_rep", use_rep) for side in sides]
+    layers = [side.option("layer", layer) for side in sides]
+    check_free(data, key_added, {*use_reps, *columns}, copy=copy)
+    samples = sample_names(sides, columns)
+    _check_request(sides, samples, columns, asks_for_links=genes is not None or not _is_unlisted(links))
+
+    random = np.random.default_rng(rng)
+    assays = [Assay.of(*own, random) for own in zip(sides, samples, use_reps, layers, strict=True)]
+    mosaic = Mosaic.of(assays, Linking(links, genes, CellOptions.of(rot_align, {}).settings), random)
+    if (genes is not None or not _is_unlisted(links)) and not mosaic.has_links:
+        alert(f"Shared cells join all modalities, so {option('links')} and {option('genes')} were not needed.")
+    joint = joint_space(mosaic, random)
+    log(f"Placed {counted(len(joint.mass), 'cell')} of {counted(len(joint.samples.categories), 'sample')}.")
+    evidence = evidence_of(mosaic, joint, random)
+    verdict = overall(evidence)
+    log_verdict(verdict, "integration")
+
+    given = {"use_rep": use_rep, "layer": layer, "links": links, "genes": genes, "rng": rng}
+    names = [side.name for side in sides]
+    params = {name: savable(value, names) for name, value in given.items() if value is not None}
+    if columns:
+        params["batch_key"] = np.array(columns, object)
+    entry = study_entry(mosaic, joint, evidence, verdict, params)
+    written = write_study(data, key_added, entry, mosaic, joint, copy=copy)
+    return written if copy else None
+
+
+def _is_unlisted(links: object) -> bool:
+    """Say whether no table was given."""
+    return links is None or (isinstance(links, str) and links == "auto")
+
+
+def _check_request(
+    sides: list[Modality], samples: list[pd.Categorical], columns: list[str], *, asks_for_links: bool
+) -> None:
+    for side in sides:
+        check_orientation(side, side)
+    if len(sides) > 1:
+        for side in sides:
+            side.check_cell_names()
+        return
+    if not columns:
+        raise ValueError(
+            f"{sides[0].place} is one modality, so name the column of its samples in {option('batch_key')}."
+        )
+    if len(samples[0].categories) == 1:
+        raise ValueError(
+            f"All cells of {sides[0].place} are of one sample under {echo('batch_key', ', '.join(columns))}, so there "
+            "is nothing to integrate. Name a column that tells the samples apart."
+        )
+    if asks_for_links:
+        raise ValueError(
+            f"{option('links')} and {option('genes')} join modalities, and {sides[0].place} is the only one. "
+            "Leave them out."
+        )
