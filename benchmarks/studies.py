@@ -31,7 +31,7 @@ SLOW = (scvi, scmomat)
 def rotalign(study, seed=0):
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):  # some of these samples are doubtful, and should be
-        ra.tl.integrate(study.data, batch_key="batch", random_state=seed)
+        ra.tl.integrate(study.data, batch_key="batch", rng=seed)
     return {"embedding": study.data.obsm["X_rot_joint"], "cpu_seconds": time.process_time() - start}
 
 

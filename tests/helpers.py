@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import rotalign as ra
 
@@ -171,3 +172,36 @@ def tissue(query, reference, *, alike_in=0, seed=0):
         obsm = {"X_shared": np.log1p(values) @ axes}
         modalities[name] = AnnData(values, obs=obs.astype("category"), var=var, obsm=obsm)
     return assemble(modalities)
+
+
+def study(sizes, *, effect=0.5, n_genes=200, seed=0):
+    """Return counts of several samples. `sizes` gives each one's number of cells of each type."""
+    rng = np.random.default_rng(seed)
+    n_types = len(next(iter(sizes.values())))
+    profiles = rng.lognormal(0, 0.8, n_genes) * rng.lognormal(0, 0.7, (n_types, n_genes))
+    blocks, tables = [], []
+    for name, own in sizes.items():
+        types = rng.permutation(np.repeat(np.arange(n_types), own))
+        rates = profiles[types] * rng.lognormal(0, effect, n_genes)
+        blocks.append(rng.poisson(600 * rates / rates.sum(axis=1, keepdims=True)))
+        tables.append(pd.DataFrame({"donor": name, "cell_type": [f"type{code}" for code in types]}))
+    obs = pd.concat(tables, ignore_index=True).astype("category").rename(index=lambda row: f"cell{row}")
+    var = pd.DataFrame(index=[f"gene{column}" for column in range(n_genes)])
+    return AnnData(sp.csr_matrix(np.concatenate(blocks), dtype=np.float32), obs=obs, var=var)
+
+
+def right_from_others(points, obs):
+    """Return, for each donor, the share of its cells that a vote of the other donors' cells labels rightly."""
+    shares = {}
+    for donor in obs["donor"].unique():
+        own = np.asarray(obs["donor"] == donor)
+        voters = KNeighborsClassifier(15).fit(points[~own], obs["cell_type"][~own].astype(str))
+        shares[donor] = np.mean(voters.predict(points[own]) == obs["cell_type"][own].astype(str))
+    return pd.Series(shares)
+
+
+def share_of_like_neighbours(points, groups):
+    """Return, for each cell, the share of its 15 neighbours that are in its own group."""
+    groups = np.asarray(groups)
+    neighbours = NearestNeighbors(n_neighbors=15).fit(points).kneighbors(return_distance=False)
+    return np.mean(groups[neighbours] == groups[:, None], axis=1)

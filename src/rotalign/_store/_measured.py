@@ -12,6 +12,7 @@ from .._read._matrix import Matrix, row_sums
 from .._read._raw import matrix_holding
 from .._read._recipe import Recipe
 from .._read.links._features import Features, has_peaks
+from .._read.samples._panels import without_nan
 from .._spaces._scaling import dense
 from .._types import Array, Operator, Side, Sides
 from ._result import Result
@@ -103,6 +104,8 @@ def measure(result: Result, links: pd.DataFrame | None = None) -> Sides[Measured
             matrix = matrix_holding(links[side.word], modality, layer)
         else:
             matrix = Matrix.of(modality.adata, modality.place, obsm=obsm, layer=layer)
+        if "batch_key" in result.params:  # a batch may lack some features
+            matrix = matrix.amended(without_nan)
         recipe = Recipe.normalising(matrix, modality.kind, layer) if obsm is None else Recipe.unchanged(matrix)
         measured.append(Measured(matrix, recipe, result.rows[side], matrix.features))
     return Sides(*measured)

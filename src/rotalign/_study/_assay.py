@@ -12,15 +12,16 @@ from .._logging import log, progress
 from .._read._matrix import Matrix, stack
 from .._read._modality import Modality
 from .._read._recipe import Recipe
-from .._read._representation import describe_reading
+from .._read._representation import SMALL_PANEL, describe_reading
 from .._read.samples._by_sample import BySample, by_group
-from .._spaces._scaling import Projection
+from .._spaces._scaling import Projection, dense
 from .._types import Array, Operator
 from ._reading import read_modality
 from ._space import Space
 from ._units import Units
 from .correction._correction import Correction
 from .correction._features import FeatureCorrection
+from .correction._held_out import Tests, held_out_tests
 from .correction._maps import Sample, measured_mean, study_mean
 
 #: Cells are placed in blocks, so that no step copies a whole large sample.
@@ -32,6 +33,7 @@ class Assay:
     """The cells of one modality, in a space in which its samples mix."""
 
     modality: Modality
+    layer: str | None
     reader: BySample
     #: The rows of the modality that have counts. All per-cell arrays here are for these.
     rows: Array
@@ -64,7 +66,7 @@ class Assay:
         for sample, own in enumerate(progress("Placing samples", by_group(reader.samples.codes[rows]))):
             for part in np.array_split(own, -(-len(own) // _CELLS_PER_BLOCK)):
                 points[part] = correction.place(sample, units(sample, values[part]))
-        assay = cls(side, reader, rows, units, correction, points)
+        assay = cls(side, layer, reader, rows, units, correction, points)
         log(f"{side.name}: {assay.reading}")
         return assay
 
@@ -92,6 +94,15 @@ class Assay:
         correction = self.correction
         return Space(self.points, self.samples.codes, correction.barycentre.prototypes, correction.roles.is_sorted)
 
+    def tests(self, rng: np.random.Generator) -> Tests:
+        """Test each sample on held-out features."""
+        samples = self.correction.samples
+        if self.reader.recipe.obsm is not None:
+            # One component says nothing of another, but mixtures of them do.
+            turn = np.linalg.qr(rng.standard_normal((len(self.units.selected),) * 2, np.float32)).Q
+            samples = [Sample.unchanged(sample.values @ turn, sample.measured) for sample in samples]
+        return held_out_tests(samples, rng)
+
     def changes(self) -> tuple[Array, Array]:
         """Return samples by features: what M multiplies the normalised values by, and what it adds to their mean."""
         samples = self.correction.samples
@@ -116,7 +127,8 @@ class Assay:
 
         def read(cells: Array) -> Operator:
             if sums is None:
-                return reader.read(self.rows[cells])
+                values = reader.read(self.rows[cells])
+                return dense(values) if values.shape[1] <= SMALL_PANEL else values
             return reader.read(self.rows[cells], lambda recipe, block: recipe.normalise(block) @ sums)
 
         measured = reader.measured if sums is None else reader.measured @ abs(sums) > 0

@@ -82,4 +82,4 @@ class Linking:
 
 
 def _layers(source: Assay, target: Assay) -> Sides[str | None]:
-    return Sides(source.reader.recipe.layer, target.reader.recipe.layer)
+    return Sides(source.layer, target.layer)

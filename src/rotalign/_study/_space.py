@@ -37,7 +37,9 @@ class Space:
 
     def mass_among(self, is_known: Array) -> Array:
         """Return how much of a counterpart each cell has among the marked ones, which have a whole one."""
-        offered = _sure_shares(self._counts(is_known)).max(axis=0)
+        known = self._counts(is_known)
+        # Among a few known cells, none at a prototype is no proof that the type is absent.
+        offered = np.maximum(_sure_shares(known).max(axis=0), (known.sum(axis=0) + _STRAYS) / known.sum())
         return np.where(is_known, 1, self._compared(self._counts(~is_known), offered))
 
     def _counts(self, cells: Array) -> Array:

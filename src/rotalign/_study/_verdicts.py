@@ -9,7 +9,6 @@ from .._evidence._verdict import DOUBTFUL, SUPPORTED, SUPPORTING, UNCHECKED, UNM
 from ._assay import Assay
 from ._joint import Joint
 from ._mosaic import Mosaic, Placed
-from .correction._held_out import held_out_tests
 
 COLUMNS = ["sample", "modality", "kind", "n", "agreement", "z", "unmatched", "verdict", "cause"]
 #: A sample is the odd one out if it agrees less than this share as well as the median one.
@@ -65,7 +64,7 @@ def evidence_of(mosaic: Mosaic, joint: Joint, rng: np.random.Generator) -> pd.Da
 
 
 def _on_features(assay: Assay, rng: np.random.Generator) -> pd.DataFrame:
-    tests = held_out_tests(assay.correction.samples, rng)
+    tests = assay.tests(rng)
     rules = {
         "foreign": ~assay.correction.roles.is_movable,
         "too little": np.isnan(tests.z),

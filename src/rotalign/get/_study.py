@@ -18,6 +18,9 @@ from .._types import Array
 from ._cell_tables import cell_table, colours, stacked
 from ._transfer import TRUST_IN_DOUBT
 
+#: So that the nearest label is still the likeliest.
+_LEAST_TRUST = 1e-3
+
 
 class Named(NamedTuple):
     """The user's labels, and cells by labels: the chance of each. A labelled cell is sure of its own."""
@@ -54,6 +57,7 @@ def name_cells(study: Study, label_key: str) -> Named:
     in_doubt = np.maximum(is_doubted[space.samples[~is_known]], votes @ is_doubted[space.samples[givers]])
     trust = np.ones(len(known), np.float32)
     trust[~is_known] = mass[~is_known] * (1 - (1 - TRUST_IN_DOUBT) * in_doubt)
+    trust = np.maximum(trust, _LEAST_TRUST)
 
     shares = sp.vstack([votes @ one_hot(known[givers]), one_hot(known[is_known])], format="csr", dtype=np.float32)
     probabilities = shares[np.argsort(np.argsort(is_known, kind="stable"))].toarray()

@@ -7,7 +7,6 @@ from .._logging import log
 from .._read._knowledge import LinkCorrector
 from .._read._modality import Modality
 from .._read._representation import SMALL_PANEL, Representation
-from .._spaces._scaling import dense
 from .._study._assay import Assay
 
 
@@ -23,6 +22,5 @@ def corrected_side(
     else:
         # M is to name these columns, so they are corrected in their own units.
         values = assay.corrected(assay.reader)(np.arange(len(assay.rows)))
-        values = dense(values) if values.shape[1] <= SMALL_PANEL else values
     log(f"{side.name}: Corrected {len(samples.categories):,} batches.")
     return Representation(side, recipe, assay.rows, values, batches=len(samples.categories)), assay.corrected_links

@@ -24,6 +24,7 @@ from .._study._links import Linking
 from .._study._mosaic import Mosaic
 from .._study._verdicts import evidence_of, overall
 from .._types import Seed
+from ._job import check_layer_is_read
 from ._notices import log_verdict
 from ._options import CellOptions, savable
 from ._rot_align import rot_align
@@ -101,6 +102,8 @@ def integrate(
     use_reps = [side.option("use_rep", use_rep) for side in sides]
     layers = [side.option("layer", layer) for side in sides]
     check_free(data, key_added, {*use_reps, *columns}, copy=copy)
+    if len(sides) == 1 or links is None:
+        check_layer_is_read(use_reps, layers)
     samples = sample_names(sides, columns)
     _check_request(sides, samples, columns, asks_for_links=genes is not None or not _is_unlisted(links))
 

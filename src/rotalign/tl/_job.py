@@ -1,5 +1,6 @@
 """What the aligning tools share: reading a request into arrays."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
@@ -82,7 +83,7 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
     layers = Sides(*(side.option("layer", options.layer) for side in sides))
     check_free(mdata, options.key_added, {*use_reps, options.shared_rep}, copy=options.copy)
     if options.links is None:
-        _check_layer_is_read(use_reps, layers)
+        check_layer_is_read(use_reps, layers)
     n_cells = [side.adata.n_obs for side in sides]
     settings.solver_for(*n_cells)  # which refuses a solver that can't take so many
     if use_reps == ("X", "X"):
@@ -129,7 +130,7 @@ def _read_sides(
     return Sides(read[0][0], read[1][0]), Sides(read[0][1], read[1][1])
 
 
-def _check_layer_is_read(use_reps: Sides[str | None], layers: Sides[str | None]) -> None:
+def check_layer_is_read(use_reps: Sequence[str | None], layers: Sequence[str | None]) -> None:
     """Refuse a `layer` that a fit without links would never read."""
     reads_features = [use_rep in (None, "X") for use_rep, layer in zip(use_reps, layers, strict=True) if layer]
     if any(layers) and not any(reads_features):

@@ -25,13 +25,14 @@ def with_gaps_filled(matrix: Matrix, members: sp.csr_matrix) -> tuple[Matrix, Ar
     is_gap = gaps > 0
     if not is_gap.any() or (gaps != is_gap * members.getnnz(axis=0)[:, None]).any():
         return matrix, np.ones(gaps.shape, bool)  # any other NaN is refused when it is read
-    return matrix.amended(_without_nan), ~is_gap
+    return matrix.amended(without_nan), ~is_gap
 
 
-def _without_nan(block: Operator) -> Operator:
+def without_nan(block: Operator) -> Operator:
+    """Read NaN as 0."""
     if not sp.issparse(block):
         return np.where(np.isnan(block), 0, block)
-    return sp.csr_matrix((_without_nan(block.data), block.indices, block.indptr), block.shape)
+    return sp.csr_matrix((without_nan(block.data), block.indices, block.indptr), block.shape)
 
 
 def measured_features(values: Operator, members: sp.csr_matrix) -> Array:

@@ -12,6 +12,8 @@ from ._roles import find_roles
 
 #: The first plan rests on the features that all samples have, unless they are fewer than this.
 _FEWEST_COMMON = 10
+#: It then rests on all, with the gaps filled in from ever more axes. Many at once would give each panel its own.
+_RANKS = (2, 3, 4, 6, 8, 12)
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,16 @@ class Correction:
 
         # 2. Start from the M that makes whole samples alike, and find a first plan.
         first = standardised(samples, roles.is_whole)
+        if common is None and not measured.all():
+            for rank in _RANKS:
+                first = filled_in(first, first, components(first, rng)[0][:, :rank])
         axes, scores = components(first, rng, common)
         _, plans = Barycentre.fit(scores, roles, rng)
 
         # 3. Fit M to that plan, which allows for each sample's proportions, and the plan to that M.
         second = centred(matched(samples, plans, roles.is_movable))
         if not measured.all():
-            second = filled_in(second, axes)
+            second = filled_in(second, first, axes)
         axes, scores = components(second, rng)
         barycentre, plans = Barycentre.fit(scores, roles, rng, plans)
         return cls(second, plans, roles, axes, barycentre)

@@ -155,11 +155,12 @@ def centred(samples: list[Sample]) -> list[Sample]:
     return [sample.mapped(sample.gains, sample.shifts - centre) for sample in samples]
 
 
-def filled_in(samples: list[Sample], axes: Array) -> list[Sample]:
-    """Foretell the features that a sample lacks from its components, as they go together in those that have them."""
+def filled_in(samples: list[Sample], earlier: list[Sample], axes: Array) -> list[Sample]:
+    """Foretell the features that a sample lacks, by how they follow an `earlier` fit's axes in those that have them."""
     samples = centred(samples)
-    scores = [sample.scores(axes) for sample in samples]
-    products = sum(sample.totals(own) for sample, own in zip(samples, scores, strict=True))
+    projections = [sample.through(axes) for sample in centred(earlier)]
+    scores = [project(sample.values) for sample, project in zip(samples, projections, strict=True)]
+    products = sum(sample.totals(own) * sample.measured[:, None] for sample, own in zip(samples, scores, strict=True))
     scatters = np.stack([own.T @ own for own in scores])
     measured = np.stack([sample.measured for sample in samples])
     patterns, pattern_of = np.unique(measured, axis=1, return_inverse=True)
@@ -169,8 +170,8 @@ def filled_in(samples: list[Sample], axes: Array) -> list[Sample]:
         inverse = np.linalg.pinv(scatters[has_them].sum(axis=0), 1e-4, hermitian=True)
         loadings[:, features] = inverse @ np.asarray(products)[features].T
     return [
-        sample if own.all() else replace(sample, stand_in=(sample.through(axes), loadings * ~own))
-        for sample, own in zip(samples, measured, strict=True)
+        sample if own.all() else replace(sample, stand_in=(project, loadings * ~own))
+        for sample, own, project in zip(samples, measured, projections, strict=True)
     ]
 
 
