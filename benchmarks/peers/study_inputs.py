@@ -10,6 +10,8 @@ from .inputs import COMPONENTS, PEAKS, embedding, highest, normalised
 LOG_BASES = {"dendritic_plates": np.e, "pancreas_studies": 2}
 #: The total of each cell's counts, where they are rebuilt from logarithms.
 REBUILT_DEPTH = 10_000
+#: scMoMaT gets this many of the commonest peaks, since its time grows with the square of their number.
+SCMOMAT_PEAKS = 10_000
 
 
 def variable_features(values, samples):
@@ -45,7 +47,8 @@ def variable_counts(adata, kind, log_base=None):
 def scmomat_values(adata, kind):
     """Return values that are not negative, for scMoMaT to normalise in its own way."""
     if kind in PEAKS:
-        return adata.X.toarray()
+        commonest = np.argsort(-adata.X.getnnz(axis=0), kind="stable")[:SCMOMAT_PEAKS]
+        return adata.X[:, commonest].toarray()
     if kind == "electrical features":
         return minmax_scale(adata.X.toarray())
     return variable_counts(adata, kind)
