@@ -10,7 +10,7 @@ import pandas as pd
 
 from rotalign._align.knowledge._proportions import ROUNDS
 
-from . import composition, priors, samples, separate
+from . import composition, priors, samples, separate, studies
 from .harness import over, write_table
 from .protocol import FURTHER_TWO, GEOMETRY, MAIN_SIX, make_task
 
@@ -22,7 +22,7 @@ class Choice(NamedTuple):
     """A constant, and the values that are tried beside its present one."""
 
     title: str
-    #: Its place under `rotalign._align`.
+    #: Its place under `rotalign._align`, or under `rotalign` if it starts with `_study`.
     constant: str
     others: tuple = ()
     #: The value that switches its step off, if there is one.
@@ -63,6 +63,14 @@ WITH_GEOMETRY = (
     Choice("rounds of swaps", "geometry._search._ROUNDS", (2,), off=0),
     Choice("blur of the guide", "geometry._guide._CELL_EPSILON", (0.025, 0.1)),
 )
+WITH_BATCHES = (
+    Choice("blur of the plan", "_study.correction._prototypes._EPSILON", (0.035, 0.07)),
+    Choice("loose proportions", "_study.correction._prototypes._BALANCE", (0.4,), off=0),
+    Choice("less shift for few cells", "_study.correction._barycentre._FEW", (0.1, 0.4), off=0),
+    Choice("floor of the variances", "_study._units._VARIANCE_FLOOR", (0.5,), off=0),
+    Choice("components", "_study.correction._maps.COMPONENTS", (30, 50)),
+    Choice("gains of features", "_study.correction._maps._DAMPING", (1,), off=1e6),
+)
 
 
 def as_one_score(scores):
@@ -98,10 +106,17 @@ def with_geometry(name, seed):
     return np.mean([as_one_score(task.align(rng=seed, **GEOMETRY).score()) for task in tasks])
 
 
+def with_batches(name, seed):
+    scores = studies.ours(name, seed, has_lone_type=False) | studies.ours(name, seed, has_lone_type=True)
+    return np.mean([min(score, 1) for score in scores.values()])
+
+
 def run_with(run, changes, name, seed):
     with ExitStack() as stack:
         for constant, value in changes:
-            stack.enter_context(patch(f"rotalign._align.{constant}", value))
+            stack.enter_context(
+                patch(f"rotalign.{'' if constant.startswith('_study') else '_align.'}{constant}", value)
+            )
         return {"score": run(name, seed)}
 
 
@@ -156,4 +171,8 @@ def geometry():
     write_choices("defaults_geometry", WITH_GEOMETRY, with_geometry, (*MAIN_SIX, *FURTHER_TWO))
 
 
-TABLES = [links, sorted_samples, known_cells, geometry]
+def batches():
+    write_choices("defaults_studies", WITH_BATCHES, with_batches, studies.BATCHES)
+
+
+TABLES = [links, sorted_samples, known_cells, geometry, batches]

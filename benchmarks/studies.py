@@ -45,13 +45,13 @@ BATCH_TOOLS = {
 MOSAIC_TOOLS = {"Harmony and ridge": harmony_and_ridge, "scMoMaT": scmomat, "rotalign": rotalign}
 
 
-def ours(name, seed, apart):
-    study = make_study(name, seed, apart)
+def ours(name, seed, has_lone_type):
+    study = make_study(name, seed, apart=has_lone_type)
     return study.score(rotalign(study, seed)["embedding"])
 
 
 def write_ours(title, names):
-    runs = over(ours, name=names, seed=SEEDS, apart=(False, True))
+    runs = over(ours, name=names, seed=SEEDS, has_lone_type=(False, True))
     table = runs.groupby("name", sort=False)[list(SCORES)].mean()
     table.loc["**mean**"] = table.mean()
     write_table(title, table.rename_axis("set"))

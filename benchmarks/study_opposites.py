@@ -100,7 +100,6 @@ TASKS = (
 
 def opposites():
     runs = over(run, task=TASKS, name=BATCHES, seed=SEEDS)
-    print(runs.round(2).to_string())
     write_table("studies_opposites", runs.drop(columns=["name", "seed"]).groupby("task", sort=False).mean())
 
 

@@ -1,6 +1,7 @@
 """One modality of a study, read and corrected."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -95,13 +96,17 @@ class Assay:
         return Space(self.points, self.samples.codes, correction.barycentre.prototypes, correction.roles.is_sorted)
 
     def tests(self, rng: np.random.Generator) -> Tests:
-        """Test each sample on held-out features."""
-        samples = self.correction.samples
+        """Test each sample on held-out features. Those that were left apart would only blur the others' tests."""
+        is_tested = self.correction.roles.is_movable
+        samples = list(compress(self.correction.samples, is_tested))
         if self.reader.recipe.obsm is not None:
             # One component says nothing of another, but mixtures of them do.
             turn = np.linalg.qr(rng.standard_normal((len(self.units.selected),) * 2, np.float32)).Q
             samples = [Sample.unchanged(sample.values @ turn, sample.measured) for sample in samples]
-        return held_out_tests(samples, rng)
+        found = held_out_tests(samples, rng)
+        figures = np.full((len(found), len(is_tested)), np.nan)
+        figures[:, is_tested] = found
+        return Tests(np.nan_to_num(figures[0]).astype(int), *figures[1:])
 
     def changes(self) -> tuple[Array, Array]:
         """Return samples by features: what M multiplies the normalised values by, and what it adds to their mean."""

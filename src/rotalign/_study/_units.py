@@ -15,7 +15,7 @@ from .correction._maps import Sample, study_mean, variance_within
 #: Values are cut off this many deviations from the mean, so that a gene seen in a few cells makes no axis.
 _CLIP = 10
 #: Added to each variance, as a share of the mean one, for the same reason.
-_VARIANCE_FLOOR = 0.05
+_VARIANCE_FLOOR = 0.15
 #: From this share of entries that are not 0, dense products are quicker than sparse ones.
 _DENSE_FROM = 0.15
 

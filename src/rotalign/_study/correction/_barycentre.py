@@ -10,10 +10,9 @@ from ..._types import Array
 from ._prototypes import TINY, Occupancy, at_cells, balanced, first_prototypes, plan_to
 
 _ROUNDS = 6
-#: A shift counts half where a sample has this share of its expected cells. So stray cells are not pulled in.
-_FEW_OWN = 0.1
-#: It also counts half where the others have this share of theirs. So a type of one sample is not pulled away.
-_FEW_OTHERS = 0.1
+#: A shift counts half where a sample has this share of its expected cells, or the others have of theirs.
+#: So stray cells are not pulled in, and a type of one sample is not pulled away.
+_FEW = 0.2
 
 
 class Roles(NamedTuple):
@@ -84,13 +83,18 @@ def prototype_means(samples: list[Array], plans: list[Array]) -> Array:
 def local_shifts(means: Array, occupancy: Occupancy) -> Array:
     """Return how far each sample lies from the study at each prototype, shrunk where either has few cells."""
     expected_of_others = occupancy.expected.sum(axis=0) - occupancy.expected
-    company = occupancy.others / (occupancy.others + _FEW_OTHERS * expected_of_others + TINY)
+    company = _step(occupancy.others, _FEW * expected_of_others + TINY)
     trust = _presence(occupancy) * company
     return np.asarray(trust[..., None] * _departures(means, occupancy), np.float32)
 
 
 def _presence(occupancy: Occupancy) -> Array:
-    return np.asarray(occupancy.observed / (occupancy.observed + _FEW_OWN * occupancy.expected + 1))
+    return _step(occupancy.observed, _FEW * occupancy.expected + 1)
+
+
+def _step(counts: Array, halfway: Array) -> Array:
+    """Rise from 0 to 1 as the counts pass `halfway`."""
+    return np.asarray(counts**2 / (counts**2 + halfway**2))
 
 
 def _departures(means: Array, occupancy: Occupancy) -> Array:

@@ -11,7 +11,7 @@ from ..._spaces._scaling import Projection, unit_rows
 from ..._types import Array, Operator
 from ._prototypes import TINY, Occupancy
 
-COMPONENTS = 40
+COMPONENTS = 35
 #: Spare directions and power iterations of the randomised SVD.
 _SPARE_AXES = 10
 _POWER_ITERATIONS = 3
