@@ -1,4 +1,4 @@
-"""Studies that lack what the protocol assumes: whole samples of a thousand cells, with every feature measured in each."""
+"""Studies that lack what the protocol assumes: large whole samples that all measured every feature."""
 
 import warnings
 from dataclasses import replace

@@ -93,10 +93,10 @@ def overall(evidence: pd.DataFrame) -> Verdict:
     doubted = evidence[evidence["verdict"] == DOUBTFUL].drop_duplicates("sample")
     if len(doubted):
         causes = [cause for cause in CAUSES if cause in set(doubted["cause"])]
-        reasons, advice = zip(
+        reasons, remedies = zip(
             *(worded(cause, doubted["sample"][doubted["cause"] == cause]) for cause in causes), strict=True
         )
-        return Verdict(DOUBTFUL, " ".join(reasons), " ".join(advice), causes[0])
+        return Verdict(DOUBTFUL, " ".join(reasons), " ".join(remedies), causes[0])
     if len(unchecked := evidence["sample"][evidence["verdict"] == UNCHECKED].unique()):
         reason = f"There were too few features or links to hold any out for {preview(unchecked)}."
         return Verdict(UNCHECKED, reason, "Judge the result by markers that you know.", "too little")

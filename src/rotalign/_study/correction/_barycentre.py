@@ -54,7 +54,7 @@ class Barycentre:
             # Directions are seen from the study's centre, so that must stay where it is.
             centre = np.concatenate(moved).mean(axis=0)
             moved = [unit_rows(points - centre) for points in moved]
-            prototypes = unit_rows(sum(plan.T @ points for plan, points in zip(plans, moved, strict=True)))
+            prototypes = unit_rows(np.concatenate(plans).T @ np.concatenate(moved))
             plans = [plan_to(prototypes, points) for points in moved]
             if needs_balance:
                 plans = balanced(plans, roles.is_whole)
