@@ -54,7 +54,7 @@ def _add_from_store(table: AnnData, place: str, store: Path) -> None:
     except ImportError as error:
         raise RuntimeError(
             f"{place} has no obsm['spatial'], and reading the elements that it annotates needs the package "
-            "spatialdata. Run `pip install 'rotalign[spatialdata]'`."
+            'spatialdata. Run `pip install ".[spatialdata]"` in a clone of rotalign.'
         ) from error
     except Exception as error:  # a damaged store can fail in any way
         raise ValueError(f"The elements of {store} can't be read: {error}. Write the store again.") from error
