@@ -1,7 +1,4 @@
-import os
 import re
-import shutil
-import tempfile
 import warnings
 from html import unescape
 from pathlib import Path
@@ -10,18 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import PLAIN, assemble, copied, experiments, fingerprint, round_trip
-from selenium import webdriver
 
 import rotalign as ra
 from rotalign.cli import main
+from tests.io.pages import LABEL, SCREENS, SOURCE, TARGET, page_of, sections_of, show
 
-#: Each would add an element or run a script, were it taken as HTML.
-SOURCE = '"><img src=x onerror=document.title=1>'
-TARGET = "<script>document.title=1<\\script>" + "unbroken" * 12
-LABEL = '<b id=injected>"kind" $\\frac$'
 #: The target lacks the last type.
 SIZES = {"left": (90, 60, 60, 40), "right": (70, 90, 90, 0)}
-SCREENS = {"laptop": (1280, 720), "phone": (360, 640)}
 
 
 def marked_up():
@@ -38,17 +30,6 @@ def fitted(mdata, links):
         ra.tl.rot_align(mdata, SOURCE, TARGET, links=links)
     ra.tl.transfer_labels(mdata, LABEL)
     return mdata
-
-
-def page_of(data, **options):
-    with tempfile.TemporaryDirectory() as folder:
-        ra.io.write_report(data, Path(folder, "page.html"), **options)
-        return Path(folder, "page.html").read_text("utf-8")
-
-
-def sections_of(page):
-    """Return each heading's HTML, in order."""
-    return dict(re.findall(r"<section><h2>(.*?)</h2>(.*?)</section>", page, re.DOTALL))
 
 
 @pytest.fixture(scope="module")
@@ -166,31 +147,6 @@ def test_an_unchecked_fit_says_so_and_a_failed_plot_costs_only_itself(mdata, mon
     assert [name for name, content in sections.items() if "The report lacks" in content] == ["The map M"]
     assert "&lt;font&gt;" in sections["The map M"]
     assert "The report lacks its part 'The map M'" in caplog.text
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (program and driver):
-        give_up = pytest.fail if os.environ.get("ROTALIGN_REQUIRE_BROWSER") else pytest.skip
-        give_up("chromium and chromedriver are not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    # Its sandbox can't start as root, as in a container. No host resolves, so it stays offline.
-    for flag in ("--headless", "--no-sandbox", "--disable-dev-shm-usage", "--host-resolver-rules=MAP * ~NOTFOUND"):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
-        # The page's own policy would hide a name that was not escaped.
-        opened.execute_cdp_cmd("Page.setBypassCSP", {"enabled": True})
-        yield opened
-
-
-def show(browser, page, screen, folder):
-    width, height = SCREENS[screen]
-    device = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": screen == "phone"}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", device)
-    (folder / "page.html").write_text(page, "utf-8")
-    browser.get((folder / "page.html").as_uri())
 
 
 @pytest.mark.parametrize("screen", SCREENS)

@@ -1,6 +1,7 @@
 """The cells that a report draws, and the groups that it sorts them into."""
 
 import re
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ class DrawnCells:
             return [self._by_column(label) for label in transferred]
         if label := _cell_type_column(self.whole):
             chosen = self._by_column(label)
-            advice = f"The report chose this column by itself; {_transfer()} names another."
+            advice = f"The report chose this column by itself; {how_to_transfer()} names another."
             return [chosen._replace(origin=f"{chosen.origin} {advice}")]
         return [self._by_clusters()]
 
@@ -91,32 +92,45 @@ class DrawnCells:
         source, target = self.result.sides
         space = "joint" if self.result.has_joint else "embedding"
         points = np.concatenate([self.result.per_cell(side, space) for side in Side])
-        some = np.random.default_rng(0).permutation(points)[:_CLUSTERED_CELLS]
-        found = AgglomerativeClustering(min(_CLUSTERS, len(some))).fit_predict(some)
-        codes = KNeighborsClassifier(1).fit(some, found).predict(points)
-        clusters = pd.Categorical.from_codes(codes, [f"cluster {number + 1}" for number in range(found.max() + 1)])
+        clusters = clusters_of(points)
         source.adata.obs[_CLUSTER_COLUMN] = clusters[: source.adata.n_obs]
         target.adata.obs[_CLUSTER_COLUMN] = clusters[source.adata.n_obs :]
         origin = (
             f"No column of {target.name} looks like cell types, so groups are clusters of the joint space. "
-            f"{_transfer()} names a column of labels."
+            f"{how_to_transfer()} names a column of labels."
         )
         return Grouping(_CLUSTER_COLUMN, _CLUSTER_COLUMN, origin)
 
 
-def _transfer() -> str:
+def clusters_of(points: np.ndarray) -> pd.Categorical:
+    """Cut cells into a few groups."""
+    some = points[np.random.default_rng(0).permutation(len(points))[:_CLUSTERED_CELLS]]
+    found = AgglomerativeClustering(min(_CLUSTERS, len(some))).fit_predict(some)
+    codes = KNeighborsClassifier(1).fit(some, found).predict(points)
+    return pd.Categorical.from_codes(codes, [f"cluster {number + 1}" for number in range(found.max() + 1)])
+
+
+def how_to_transfer() -> str:
+    """Name what transfers labels."""
     return way(python="ra.tl.transfer_labels", command="--transfer")
 
 
 def _cell_type_column(result: Result) -> str | None:
     """Return the target's labels that the fit was given, or else a column whose name suggests cell types."""
     target = result.sides.target
-    columns = [name for name in (*target.adata.obs, *result.mdata.obs) if isinstance(name, str)]
-    likely = [name for pattern in _TYPE_NAMES for name in columns if re.search(pattern, name, re.IGNORECASE)]
-    for name in filter(None, [result.params.get("label_key"), *likely]):
+    for name in filter(None, [result.params.get("label_key"), *likely_types([*target.adata.obs, *result.mdata.obs])]):
         values = find_column(target, name)
-        if values is None or values.dtype.kind in "fb":  # scores and flags
-            continue
-        if 1 < values.iloc[result.rows.target].nunique() <= _MOST_GROUPS:
+        if values is not None and could_be_types(values.iloc[result.rows.target]):
             return str(name)
     return None
+
+
+def likely_types(columns: Iterable[object]) -> list[str]:
+    """Return the columns whose names suggest cell types, the likeliest first."""
+    names = [name for name in columns if isinstance(name, str)]
+    return [name for pattern in _TYPE_NAMES for name in names if re.search(pattern, name, re.IGNORECASE)]
+
+
+def could_be_types(values: pd.Series) -> bool:
+    """Tell a few groups from scores, flags and names."""
+    return values.dtype.kind not in "fb" and 1 < values.nunique() <= _MOST_GROUPS

@@ -49,6 +49,7 @@ header p, figcaption { color: #57606a; font-size: .9rem; margin: 0 }
 .row { display: flex; flex-wrap: wrap; gap: 0 1.5rem; align-items: flex-start }
 figure { margin: .7rem 0; max-width: 100% }
 .scroll { overflow-x: auto }
+summary { cursor: pointer; margin: .5rem 0 }
 img { display: block; max-width: 100% }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; border-bottom: 1px solid #d8dee4; text-align: left; vertical-align: top;
@@ -111,6 +112,11 @@ def note(text: str) -> str:
 def row(content: Iterable[str]) -> str:
     """Set figures or tables side by side, as far as the screen allows."""
     return f'<div class="row">{"".join(content)}</div>'
+
+
+def folded(summary: str, content: str) -> str:
+    """Hide something long until its summary is clicked."""
+    return f"<details><summary>{escape(summary)}</summary>{content}</details>"
 
 
 def table(values: pd.DataFrame, caption: str = "", tones: Sequence[str | None] | None = None) -> str:

@@ -11,8 +11,11 @@ from mudata import MuData
 from .._read._spatialdata import is_spatialdata
 from .._report._cells import page_on_cells
 from .._report._sections import page_on_sections
+from .._report._study import page_on_study
 from .._store._result import Result
 from .._store._sections import Stack
+from .._store._slots import is_study
+from .._store._study import Study
 from ._safe_write import check_place, write_all
 
 if TYPE_CHECKING:
@@ -25,10 +28,12 @@ def write_report(data: "MuData | AnnData | SpatialData", path: str | PathLike[st
     Cells are grouped by the labels that :func:`~rotalign.tl.transfer_labels` gave the source, else by a column
     of the target that looks like cell types, else by clusters. ``data`` is left as it is.
 
+    A study is drawn before and after, with each sample's verdict and composition, and what was changed in it.
+
     Parameters
     ----------
     data
-        An aligned MuData, of cells or of two sections,
+        An aligned MuData, of cells or of two sections, a study after :func:`~rotalign.tl.integrate`,
         or an AnnData or a SpatialData after :func:`~rotalign.tl.align_sections`.
     path
         The file to write, ending in ``.html``. One that is there is replaced.
@@ -52,8 +57,10 @@ def write_report(data: "MuData | AnnData | SpatialData", path: str | PathLike[st
 
 
 def report_writer(data: MuData | AnnData, key: str, warnings: Sequence[str] = ()) -> Callable[[Path], object]:
-    """Draw the page for either kind of result, with the warnings of its run, and return a function that saves it."""
-    if isinstance(data, AnnData) or is_spatialdata(data) or Result(data, key).aligns_sections:
+    """Draw the page for any kind of result, with the warnings of its run, and return a function that saves it."""
+    if is_study(data, key):
+        text = page_on_study(Study(data, key), warnings)
+    elif isinstance(data, AnnData) or is_spatialdata(data) or Result(data, key).aligns_sections:
         text = page_on_sections(Stack(data, key), warnings)
     else:
         text = page_on_cells(Result(data, key), warnings)
