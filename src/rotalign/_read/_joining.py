@@ -1,7 +1,8 @@
-"""Joining sections from several files or tables into one AnnData."""
+"""Joining sections or samples from several files or tables into one AnnData."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import chain, pairwise
 from typing import Any
 
 import anndata
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._caller import option, way
+from .._caller import flag, option, way
 from .._checks import unknown
 from .._logging import log
 from ._matrix import Matrix, in_order_of
@@ -29,7 +30,29 @@ def join_sections(
     tables = list(parts.values())
     for key in filter(None, [spatial_key, options.get("shared_rep")]):
         _make_alike(list(parts), tables, key)
-    return _join(tables, _section_labels(tables, names, batch_key), batch_key)
+    labels = [own for (own,) in input_labels([[table] for table in tables], names, batch_key)]
+    adata = _join(tables, labels, batch_key)
+    if adata.obs_names.has_duplicates:  # Visium has the same barcodes on every slide
+        append_to_names(adata, adata.obs[batch_key])
+    return adata
+
+
+def join_samples(
+    parts: Mapping[str, AnnData], labels: list[pd.Categorical], batch_key: str, options: Mapping[str, str]
+) -> AnnData:
+    """Join one modality's parts in the same way. `options` may name its `use_rep` and its `layer`."""
+    for place, part in parts.items():
+        _check_slots(place, part, options, item="cell", embedding="use_rep")
+    if "use_rep" in options:
+        _make_alike(list(parts), list(parts.values()), options["use_rep"])
+    return _join(list(parts.values()), labels, batch_key)
+
+
+def append_to_names(adata: AnnData, suffixes: Collection[str]) -> None:
+    """Give each cell's name its suffix, and keep the old one as its barcode."""
+    if "barcode" not in adata.obs:
+        adata.obs["barcode"] = adata.obs_names
+    adata.obs_names = [f"{name}-{suffix}" for name, suffix in zip(adata.obs_names, suffixes, strict=True)]
 
 
 def join_tables(tables: Mapping[str, AnnData], batch_key: str, options: Mapping[str, Any]) -> AnnData:
@@ -48,16 +71,20 @@ def stand_in(adata: AnnData) -> AnnData:
         )
 
 
-def _check_slots(place: str, adata: AnnData, options: Mapping[str, str]) -> None:
-    slots = {"shared_rep": "obsm", "layer": "layers", "weights_key": "obs"}
+def _check_slots(
+    place: str, adata: AnnData, options: Mapping[str, str], item: str = "spot", embedding: str = "shared_rep"
+) -> None:
+    slots = {embedding: "obsm", "layer": "layers", "weights_key": "obs"}
     for name, slot in slots.items():
         if name in options and options[name] not in getattr(adata, slot):
             advice = f"Every input needs it; name another with {option(name)}."
             raise unknown(options[name], f"the {slot} of {place}", getattr(adata, slot), advice)
     if adata.n_obs == 0:
-        raise ValueError(f"{place} has no spots. Leave it out.")
-    if adata.X is None and not {"shared_rep", "layer"} & set(options):
-        remedy = way(python="Put its expression there", command="Name its expression with --layer or --shared-rep")
+        raise ValueError(f"{place} has no {item}s. Leave it out.")
+    if adata.X is None and not {embedding, "layer"} & set(options):
+        remedy = way(
+            python="Put its expression there", command=f"Name its expression with --layer or {flag(embedding)}"
+        )
         raise ValueError(f"{place} has no X. {remedy}.")
 
 
@@ -86,28 +113,36 @@ def _make_alike(places: list[str], parts: list[AnnData], key: str) -> None:
             )
 
 
-def _section_labels(parts: list[AnnData], names: list[str], batch_key: str) -> list[pd.Categorical]:
-    """Return each input's sections: by its own column where that tells all apart, else after the input."""
-    own = [_own_labels(part, batch_key) for part in parts]
+def input_labels(inputs: list[list[AnnData]], names: list[str], batch_key: str) -> list[list[pd.Categorical]]:
+    """Return the sections or samples in each input's parts.
+
+    They go by the inputs' own column where that tells all apart, and else by the inputs' names.
+    """
+    own = [_own_labels(parts, batch_key) for parts in inputs]
     found = [name for labels in own for name in labels.categories]
-    if all(len(labels.categories) for labels in own) and len(set(found)) == len(found):
-        return own
-    renamed = []
-    for labels, name in zip(own, names, strict=True):
-        if len(labels.categories) > 1:
-            renamed.append(labels.rename_categories([f"{name}_{label}" for label in labels.categories]))
-        else:
-            renamed.append(pd.Categorical([name] * len(labels)))
-    if found:
-        log(f"obs[{batch_key!r}] does not tell the inputs apart, and is kept as {batch_key + '_input'!r}.")
-        for part in parts:
-            part.obs = part.obs.rename(columns={batch_key: f"{batch_key}_input"})
-    return renamed
+    if not all(len(labels.categories) for labels in own) or len(set(found)) < len(found):
+        own = list(map(_named_after, own, names))
+        if found:
+            log(f"obs[{batch_key!r}] does not tell the inputs apart, and is kept as {batch_key + '_input'!r}.")
+            for part in chain(*inputs):
+                part.obs = part.obs.rename(columns={batch_key: f"{batch_key}_input"})
+    return [_by_part(labels, parts) for labels, parts in zip(own, inputs, strict=True)]
 
 
-def _own_labels(adata: AnnData, batch_key: str) -> pd.Categorical:
+def _named_after(labels: pd.Categorical, name: str) -> pd.Categorical:
+    if len(labels.categories) > 1:
+        return labels.rename_categories([f"{name}_{label}" for label in labels.categories])
+    return pd.Categorical([name] * len(labels))
+
+
+def _by_part(labels: pd.Categorical, parts: list[AnnData]) -> list[pd.Categorical]:
+    bounds = np.cumsum([0, *map(len, parts)])
+    return [labels[start:stop].remove_unused_categories() for start, stop in pairwise(bounds)]
+
+
+def _own_labels(parts: list[AnnData], batch_key: str) -> pd.Categorical:
     """Return the column as text, in the order that `align_sections` would take. Without it, all are missing."""
-    column = adata.obs.get(batch_key, pd.Series([None] * adata.n_obs))
+    column = pd.concat([part.obs.get(batch_key, pd.Series([None] * part.n_obs)) for part in parts])
     if column.dtype != "category":
         column = column.astype(pd.CategoricalDtype(column.dropna().unique()))
     return column.array.remove_unused_categories().rename_categories(str).as_unordered()
@@ -127,10 +162,6 @@ def _join(parts: list[AnnData], labels: list[pd.Categorical], batch_key: str) ->
     if "in_tissue" in adata.obs and pd.api.types.is_numeric_dtype(adata.obs["in_tissue"]):
         # An input that marks no spots has only spots on the tissue.
         adata.obs["in_tissue"] = adata.obs["in_tissue"].astype(float).fillna(1).astype(int)
-    if adata.obs_names.has_duplicates:  # Visium has the same barcodes on every slide
-        if "barcode" not in adata.obs:
-            adata.obs["barcode"] = adata.obs_names
-        adata.obs_names = [f"{spot}-{name}" for spot, name in adata.obs[batch_key].items()]
     return adata
 
 

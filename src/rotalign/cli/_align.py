@@ -10,23 +10,19 @@ import numpy as np
 from mudata import MuData
 
 from .. import tl
-from .._checks import preview
-from .._read._modality import Modality, choose_modalities
+from .._read._modality import choose_modalities
 from .._store._result import Result
-from .._types import Array, Sides
+from .._types import Array
 from ..io._files import check_file
 from ..io._read import read_modalities
-from ..io._tenx import mixed_types
 from ._labels import check_transfer, join_tables
 from ._messages import reporting
+from ._options import by_modality, named_embeddings, with_files
 from ._outputs import Outputs
 from ._saving import write_data
 from ._summary import conclude, summarise
 from ._table import check_table_name, table_writer
 from ._workers import dask_client
-
-#: The flags that take a table, with the words that name no file.
-_TABLE_KEYWORDS = {"links": ("auto", "none"), "pairs": ("obs_names",)}
 
 
 def run(
@@ -48,22 +44,24 @@ def run(
         raise ValueError(f"The output is a MuData file, but {output} does not end in .h5mu. Rename it.")
     if table:
         check_table_name(table)
-    options = _with_files(flags)
+    options = with_files(flags)
     tables = [check_file(path) for _, path in obs] + [value for value in options.values() if isinstance(value, Path)]
     if isinstance(options.get("init"), Path):
         options["init"] = read_array(options["init"])
     outputs = Outputs(output, [table, report], inputs, tables, force=force)
     with reporting(quiet=quiet) as notices, ExitStack() as stack:
-        embeddings = {entry.rpartition("=")[2] for entry in flags.get("use_rep", [])} | {flags.get("shared_rep", "")}
-        mdata = read_modalities(inputs, embeddings)
+        mdata = read_modalities(inputs, named_embeddings(flags))
         if not isinstance(mdata, MuData):
             raise ValueError(f"{inputs[0]} holds one modality, and two are needed. Pass a second file.")
         sides = choose_modalities(mdata, flags.get("source"), flags.get("target"))
-        options |= _by_modality(sides, flags)
+        options |= by_modality(sides, flags)
 
-        stored_names = join_tables(mdata, obs, label_keys={*transfer, flags.get("label_key", "")})
+        batch_keys = flags.get("batch_key", [])
+        stored_names = join_tables(mdata, obs, label_keys={*transfer, flags.get("label_key", ""), *batch_keys})
         for name in {"label_key", "weights_key"} & set(flags):
             options[name] = stored_names.get(flags[name], flags[name])
+        if batch_keys:
+            options["batch_key"] = [stored_names.get(title, title) for title in batch_keys]
         labels = list(dict.fromkeys(stored_names.get(title, title) for title in transfer))
         for label_key in labels:
             check_transfer(sides, label_key)
@@ -84,43 +82,6 @@ def run(
         if report:
             outputs.try_report(mdata, key, report, notices)
     return conclude(summary, outputs, as_json=as_json, require_supported=require_supported)
-
-
-def _with_files(flags: dict[str, Any]) -> dict[str, Any]:
-    """Turn flags into the arguments of `rot_align`. Small files are checked before the large ones are read."""
-    options = dict(flags)
-    for name, keywords in _TABLE_KEYWORDS.items():
-        if name in flags and flags[name] not in keywords:
-            options[name] = check_file(Path(flags[name]))
-    if flags.get("links") == "none":
-        options["links"] = None
-    if "genes" in flags:
-        check_file(flags["genes"])
-    if flags.get("init", "").endswith(".npy"):
-        options["init"] = Path(flags["init"])
-    return options
-
-
-def _by_modality(sides: Sides[Modality], flags: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments that take a value for each modality."""
-    options = {}
-    for name in {"use_rep", "layer"} & set(flags):
-        entries = dict(entry.partition("=")[::2] if "=" in entry else ("", entry) for entry in flags[name])
-        default = entries.pop("", None)
-        options[name] = {side.name: default for side in sides} | entries
-    for side in sides:
-        if options.get("use_rep", {}).get(side.name) in (None, "X"):
-            _check_one_type(side)
-    return options
-
-
-def _check_one_type(side: Modality) -> None:
-    """Refuse a modality whose types of feature would be normalised as one."""
-    if (types := mixed_types(side.adata)) is not None:
-        raise ValueError(
-            f"The modality {side.name!r} holds several feature types ({preview(types.unique())}), which can't be "
-            f"normalised as one. Make each a modality, or name an embedding with --use-rep {side.name}=KEY."
-        )
 
 
 def read_array(path: Path) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._checks import counted, preview, unknown
@@ -20,34 +21,38 @@ def join_tables(mdata: MuData, tables: Sequence[tuple[str, Path]], label_keys: C
     for name, path in tables:
         if name not in mdata.mod:
             raise unknown(name, "the input's modalities", mdata.mod, "Pass --obs MODALITY=FILE.")
-        side = Modality(name, mdata.mod[name], mdata)
-        side.check_cell_names()
-        stored |= _join(side, read_cell_table(path, side, label_keys), path)
+        stored |= join_table(name, [Modality(name, mdata.mod[name], mdata)], path, label_keys)
     return stored
 
 
-def _join(side: Modality, table: pd.DataFrame, path: Path) -> dict[str, str]:
-    obs = side.adata.obs
-    stored = {title: _storable(title, obs) for title in table}
+def join_table(owner: str, sides: Sequence[Modality], path: Path, label_keys: Collection[str]) -> dict[str, str]:
+    """Add one table to all the modalities of its `owner`."""
+    for side in sides:
+        side.check_cell_names()
+    frames = [side.adata.obs for side in sides]
+    cells = frames[0].index.append([obs.index for obs in frames[1:]]).unique()
+    table = read_cell_table(path, Modality(owner, AnnData(obs=pd.DataFrame(index=cells))), label_keys)
+    stored = {title: _storable(title, frames) for title in table}
     if len(set(stored.values())) < len(stored):
         raise ValueError(f"{path} has titles that differ only by '/' and '_', which are stored alike. Rename one.")
-    if replaced := [name for name in stored.values() if name in obs]:
-        warn(f"{path} replaces {preview(replaced)} in the obs of {side.name!r}. To keep both, rename its columns.")
-    for title, name in stored.items():
-        obs[name] = table[title].reindex(obs.index)
-    coverage = f"{path} gives {preview(stored.values())} for {len(table):,} of {counted(len(obs), 'cell')}"
-    if 2 * len(table) < len(obs):
+    if replaced := [name for name in stored.values() if any(name in obs for obs in frames)]:
+        warn(f"{path} replaces {preview(replaced)} in the obs of {owner!r}. To keep both, rename its columns.")
+    for obs in frames:
+        for title, name in stored.items():
+            obs[name] = table[title].reindex(obs.index)
+    coverage = f"{path} gives {preview(stored.values())} for {len(table):,} of {counted(len(cells), 'cell')}"
+    if 2 * len(table) < len(cells):
         # Two 10x runs share a few barcodes by chance.
-        warn(f"{coverage} of {side.name!r}, which is under half. Check that it describes this sample.")
+        warn(f"{coverage} of {owner!r}, which is under half. Check that it describes this sample.")
     else:
-        log(f"{coverage} of {side.name!r}.")
+        log(f"{coverage} of {owner!r}.")
     return stored
 
 
-def _storable(title: str, obs: pd.DataFrame) -> str:
+def _storable(title: str, frames: list[pd.DataFrame]) -> str:
     """Return a name that HDF5 can hold: with no slash, and not that of the index."""
     name = title.replace("/", "_")
-    return f"{name}_" if name in (".", "_index", obs.index.name) else name
+    return f"{name}_" if name in (".", "_index", *(obs.index.name for obs in frames)) else name
 
 
 def check_transfer(sides: Sides[Modality], key: str) -> None:
@@ -59,7 +64,23 @@ def check_transfer(sides: Sides[Modality], key: str) -> None:
         if find_column(source, key) is not None:
             advice = f"Only the source has it. To transfer it, pass --source {target.name} --target {source.name}."
         raise unknown(key, f"the obs of {target.name!r}", target.adata.obs, advice)
-    if pd.api.types.is_float_dtype(values) and (values.dropna() % 1 != 0).any():
-        raise ValueError(f"--transfer {key}: the column holds measurements, not labels. Name a column of labels.")
+    _check_not_measured(key, values)
     if labels(target, key).categories.empty:
         raise ValueError(f"--transfer {key}: no cell of the target, {target.name!r}, has a label. Fill some in.")
+
+
+def check_study_transfer(sides: Sequence[Modality], key: str) -> None:
+    """Refuse a key under which no cell of a study has a label."""
+    found = {side: values for side in sides if (values := find_column(side, key)) is not None}
+    if not found:
+        columns = [name for side in sides for name in side.adata.obs]
+        raise unknown(key, "the obs of any input", columns, "Add the labels with --obs.")
+    for values in found.values():
+        _check_not_measured(key, values)
+    if all(labels(side, key).categories.empty for side in found):
+        raise ValueError(f"--transfer {key}: no cell has a label. Fill some in.")
+
+
+def _check_not_measured(key: str, values: pd.Series) -> None:
+    if pd.api.types.is_float_dtype(values) and (values.dropna() % 1 != 0).any():
+        raise ValueError(f"--transfer {key}: the column holds measurements, not labels. Name a column of labels.")

@@ -28,6 +28,12 @@ def _modality_and_file(text: str) -> tuple[str, Path]:
     return modality, Path(file).expanduser()  # a shell may leave ~ alone after an equals sign
 
 
+def _optional_name_and_file(text: str) -> tuple[str, Path]:
+    if "=" in text and not Path(text).exists():
+        return _modality_and_file(text)
+    return "", Path(text)
+
+
 _Flags = dict[str, tuple[str, dict[str, Any]]]
 _PER_MODALITY: dict[str, Any] = {"action": "append", "metavar": "[MODALITY=]NAME"}
 #: The flags that mirror `rot_align`. Those left out take its defaults.
@@ -36,6 +42,10 @@ _FIT_FLAGS: _Flags = {
     "target": ("the modality to map it into", {}),
     "use-rep": ("an obsm key, or X for the features; repeat it for each modality", _PER_MODALITY),
     "layer": ("the layer to read features from", _PER_MODALITY),
+    "batch-key": (
+        "an obs column of donors or runs, by which each side is corrected first; can be repeated",
+        {"action": "append", "metavar": "KEY"},
+    ),
     "penalty": ("the structure of M", {"choices": list(PENALTIES)}),
     "strength": ("the penalty's weight, as a fraction of that which gives M = 0", {"type": float}),
     "sparsity": ("the share of zeros wanted in M", {"type": float}),
@@ -80,11 +90,17 @@ SECTION_FLAGS: _Flags = {
     ),
     **{flag: _FIT_FLAGS[flag] for flag in ("epsilon", "solver", "max-iter", "tol", "rng", "key-added")},
 }
-#: By command, the arguments that its messages name as flags.
-FLAGGED = {
-    command: [name.replace("-", "_") for name in flags]
-    for command, flags in {"demo": [], "align": _FIT_FLAGS, "sections": ["batch-key", *SECTION_FLAGS]}.items()
+#: The flags that mirror `integrate`.
+_STUDY_FLAGS: _Flags = {
+    "batch-key": (
+        "the obs column that names each cell's sample (with several inputs, by default: sample); can be repeated",
+        {"action": "append", "metavar": "KEY"},
+    ),
+    **{flag: _FIT_FLAGS[flag] for flag in ("use-rep", "layer", "links", "genes", "rng", "key-added")},
 }
+_FLAGS = {"demo": [], "align": _FIT_FLAGS, "sections": ["batch-key", *SECTION_FLAGS], "integrate": _STUDY_FLAGS}
+#: By command, the arguments that its messages name as flags.
+FLAGGED = {command: [name.replace("-", "_") for name in flags] for command, flags in _FLAGS.items()}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -146,7 +162,39 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_run_flags(sections)
     _add_options(sections, "ra.tl.align_sections", SECTION_FLAGS)
+
+    _add_integrate(commands.add_parser("integrate", help="put a study's samples in one space", allow_abbrev=False))
     return parser
+
+
+def _add_integrate(command: argparse.ArgumentParser) -> None:
+    inputs = "a file or folder for each sample, in any form that align reads, or one for all with --batch-key"
+    command.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help=inputs)
+    output = "the file to write: .h5ad for one modality, or .h5mu for any number"
+    command.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help=output)
+    command.add_argument(
+        "--obs",
+        metavar="[NAME=]FILE",
+        type=_optional_name_and_file,
+        action="append",
+        default=[],
+        help="join a table by barcode to the input or modality of that name, or to all cells; can be repeated",
+    )
+    command.add_argument(
+        "--transfer",
+        metavar="KEY",
+        action="append",
+        default=[],
+        help="let the cells with this label name the others, and colour the report by it; can be repeated",
+    )
+    command.add_argument(
+        "--table",
+        metavar="OUT.tsv",
+        type=Path,
+        help="also write each cell's sample, labels, their probabilities and its mass, as .tsv or .csv",
+    )
+    _add_run_flags(command)
+    _add_options(command, "ra.tl.integrate", _STUDY_FLAGS)
 
 
 def _add_run_flags(command: argparse.ArgumentParser) -> None:

@@ -8,8 +8,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .._report._samples import sample_table
 from .._store._result import Result
 from .._store._sections import Stack
+from .._store._study import Study
 from ._outputs import Outputs
 from ._parser import NOT_SUPPORTED, SAVED_ELSEWHERE
 
@@ -76,8 +80,29 @@ def summarise_stack(stack: Stack, output: Path, notices: list[str]) -> dict[str,
     }
 
 
+def summarise_study(study: Study, output: Path, notices: list[str]) -> dict[str, Any]:
+    """Return the same for a study."""
+    samples = sample_table(study).rename_axis("name").reset_index()
+    return {
+        "version": version("rotalign"),
+        "output": str(output),
+        "key": study.key,
+        "cells": len(study.names),
+        "modalities": [side.name for side in study.modalities],
+        "verdict": study.verdict.word,
+        "verdict_reason": study.verdict.reason,
+        "verdict_advice": study.verdict.advice,
+        "samples": samples.to_dict("records"),
+        "evidence": study.evidence.to_dict("records"),
+        "params": study.params,
+        "warnings": notices,
+    }
+
+
 def _finite(value: Any) -> Any:
-    """Replace NaN and infinity, which JSON lacks, with null."""
+    """Replace NaN and infinity, which JSON lacks, with null, and arrays with lists."""
+    if isinstance(value, np.ndarray):
+        return _finite(value.tolist())
     if isinstance(value, dict):
         return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

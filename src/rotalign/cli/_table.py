@@ -1,13 +1,18 @@
-"""`--table`: a row for each source cell, for R and for spreadsheets."""
+"""`--table`: a row for each cell, for R and for spreadsheets."""
 
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from .._store._result import Result
+from .._store._slots import Slots
+from .._store._study import Study
 
+#: The columns of `obs` to write, each with what turns a value into a field.
+_Titles = dict[str, Callable[[Any], str]]
 _SEPARATORS = {".tsv": "\t", ".csv": ","}
 #: A spreadsheet would run text that begins so as a formula.
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@]")
@@ -23,14 +28,33 @@ def check_table_name(path: Path) -> None:
 
 def table_writer(result: Result, labels: Sequence[str]) -> Callable[[Path], None]:
     """Return a function that saves the table. Its columns are named as in `obs`."""
-    obs = result.sides.source.adata.obs
-    columns = {"cell": [_text(name) for name in obs.index]}
+    return _writer(result.sides.source.adata.obs, _titles(result.slots, labels))
+
+
+def study_table_writer(study: Study, labels: Sequence[str]) -> Callable[[Path], None]:
+    """Return the same for all cells of a study. A cell of several modalities has one row."""
+    has_barcodes = all("barcode" in side.adata.obs for side in study.modalities)
+    origin: _Titles = dict.fromkeys(["barcode"] * has_barcodes + [study.slots["sample"]], _text)
+    titles = origin | _titles(study.slots, labels)
+    tables = []
+    for side, cells in zip(study.modalities, study.cells, strict=True):
+        names = side.adata.obs_names.where(cells < 0, study.names[cells])
+        tables.append(side.adata.obs[list(titles)].set_axis(names))
+    obs = tables[0] if len(tables) == 1 else pd.concat(tables).groupby(level=0, sort=False).first()
+    return _writer(obs, titles)
+
+
+def _titles(slots: Slots, labels: Sequence[str]) -> _Titles:
+    titles: _Titles = {}
     for key in labels:
-        label, probability, _ = result.slots.transferred(key)
-        columns[label] = [_text(value) for value in obs[label]]
-        columns[probability] = [_number(value) for value in obs[probability]]
-    mass = result.slots["mass"]
-    columns[mass] = [_number(value) for value in obs[mass]]
+        label, probability, _ = slots.transferred(key)
+        titles |= {label: _text, probability: _number}
+    return titles | {slots["mass"]: _number}
+
+
+def _writer(obs: pd.DataFrame, titles: _Titles) -> Callable[[Path], None]:
+    columns = {"cell": list(map(_text, obs.index))}
+    columns |= {title: list(map(shown, obs[title])) for title, shown in titles.items()}
     rows = [[_text(title) for title in columns], *zip(*columns.values(), strict=True)]
 
     def write(path: Path) -> None:

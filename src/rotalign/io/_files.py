@@ -37,6 +37,14 @@ def check_file(path: Path) -> Path:
     return path
 
 
+def check_inputs(paths: list[Path], item: str) -> None:
+    """Refuse any that is missing or given twice, before the first is read."""
+    places = [check_file(path).resolve() for path in paths]
+    for path in paths:
+        if places.count(path.resolve()) > 1:
+            raise ValueError(f"{path} is given twice. Pass each {item} once.")
+
+
 def read_input(path: Path, *, section: str | None = None, spatial_key: str = "spatial") -> MuData | AnnData:
     """Read a file or folder. A slide's counts get their positions, which a named `section` must have."""
     check_file(path)
@@ -55,19 +63,19 @@ def read_input(path: Path, *, section: str | None = None, spatial_key: str = "sp
     return content
 
 
-def name_inputs(paths: list[Path]) -> list[str]:
+def name_inputs(paths: list[Path], item: str = "section") -> list[str]:
     """Name each input after its file or folder, with as many of the folders above as tell them apart."""
     words = []
     for path in paths:
         *folders, last = path.absolute().parts[1:] or [""]
-        parts = [*folders, re.sub(r"\.(h5ad|h5)$", "", bare_name(Path(last)))]
+        parts = [*folders, re.sub(r"\.(h5ad|h5mu|h5)$", "", bare_name(Path(last)))]
         own = [_COMMON_PART.sub("", part) for part in parts]
         words.append([word for word in own if word])
     for depth in range(1, max(map(len, words)) + 1):
         names = ["_".join(parts[-depth:]) for parts in words]
         if len(set(names)) == len(names):
             return names
-    return [f"section{number}" for number in range(1, len(paths) + 1)]
+    return [f"{item}{number}" for number in range(1, len(paths) + 1)]
 
 
 def _add_positions(adata: AnnData, path: Path, matrix: Path, section: str | None, spatial_key: str) -> None:

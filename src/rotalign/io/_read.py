@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from anndata import AnnData
 from mudata import MuData
@@ -17,7 +17,7 @@ from ._spatialdata import is_store, table_paths
 from ._stacking import read_stack
 from ._tenx import feature_types, mixed_types, split_by_type
 
-_NAMES = {"rna": "rna", "atac": "atac", "protein": "adt"}
+KIND_NAMES = {"rna": "rna", "atac": "atac", "protein": "adt"}
 
 
 def read(path: str | PathLike[str], *others: str | PathLike[str], batch_key: str | None = None) -> AnnData | MuData:
@@ -69,6 +69,11 @@ def read_modalities(paths: list[Path], named_embeddings: Collection[str] = ()) -
             if is_store(path):
                 raise ValueError(f"{path} has several tables. Pass one, such as {min(table_paths(path).values())}.")
             raise ValueError(f"Several inputs must each hold one modality, but {path} is a MuData. Pass it alone.")
+    return as_modalities(paths, contents, named_embeddings)
+
+
+def as_modalities(paths: list[Path], contents: list[Any], named_embeddings: Collection[str]) -> MuData | AnnData:
+    """Make a modality of each type of feature in what was read."""
     if len(paths) == 1 and (isinstance(contents[0], MuData) or feature_types(contents[0]) is None):
         return contents[0]
     with warnings.catch_warnings(action="ignore"):  # about duplicate names, which we check later
@@ -102,7 +107,7 @@ def _parts(path: Path, adata: AnnData, named_embeddings: Collection[str], *, alo
 
 
 def _name_by_kind(fallback: str, adata: AnnData) -> str:
-    return _NAMES.get(Modality(fallback, adata).kind or "", fallback)
+    return KIND_NAMES.get(Modality(fallback, adata).kind or "", fallback)
 
 
 def _by_name(parts: list[_Part]) -> dict[str, AnnData]:

@@ -10,17 +10,14 @@ from .._checks import counted, unknown
 from .._logging import log, warn
 from .._read._joining import join_sections
 from .._read._spatialdata import region_key, regions, tables_of_sections
-from ._files import check_file, name_inputs, read_input
+from ._files import check_inputs, name_inputs, read_input
 from ._spatialdata import is_store, table_paths
 
 
 def read_stack(paths: list[Path], batch_key: str, options: Mapping[str, str]) -> AnnData:
     """Return all sections' spots, with their sections in `obs[batch_key]`. `options` are those of the fit."""
     spatial_key = options.get("spatial_key", "spatial")
-    places = [check_file(path).resolve() for path in paths]
-    for path in paths:
-        if places.count(path.resolve()) > 1:
-            raise ValueError(f"{path} is given twice. Pass each section once.")
+    check_inputs(paths, "section")
     names = []
     parts = {}
     for path, name in zip(paths, name_inputs(paths), strict=True):

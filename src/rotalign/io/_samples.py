@@ -1,0 +1,149 @@
+"""Reading the samples of a study from several inputs, and joining them modality by modality."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from itertools import combinations
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._caller import option
+from .._checks import counted, preview
+from .._logging import log, warn
+from .._read._columns import find_column
+from .._read._joining import append_to_names, input_labels, join_samples
+from .._read._modality import Modality, modalities_of
+from ._files import check_inputs, name_inputs, read_input
+from ._read import as_modalities
+from ._same_modality import sort_into_modalities
+from ._tenx import mixed_types
+
+
+class Input(NamedTuple):
+    """One file or folder."""
+
+    path: Path
+    name: str
+    content: AnnData | MuData
+
+    @property
+    def sides(self) -> list[Modality]:
+        """Its modalities. A lone one has the input's name."""
+        if isinstance(self.content, AnnData):
+            return [Modality(self.name, self.content)]
+        return modalities_of(self.content)
+
+    @property
+    def cells(self) -> pd.Index:
+        """The names in any of its modalities."""
+        first, *others = (side.adata.obs_names for side in self.sides)
+        return first.append(others).unique()
+
+
+def read_inputs(paths: list[Path], named_embeddings: Collection[str]) -> list[Input]:
+    """Read each input. Types of feature become modalities, unless all inputs have one type beside their controls."""
+    check_inputs(paths, "sample")
+    contents = []
+    for number, path in enumerate(paths, 1):
+        contents.append(read_input(path))
+        log(f"Read {counted(contents[-1].n_obs, 'cell')} from {path} ({number} of {len(paths)}).")
+    if any(isinstance(content, MuData) or mixed_types(content) is not None for content in contents):
+        for index, path in enumerate(paths):  # one at a time, as splitting copies
+            contents[index] = as_modalities([path], [contents[index]], named_embeddings)
+    return list(map(Input, paths, name_inputs(paths, "sample"), contents))
+
+
+def join_inputs(
+    inputs: list[Input], batch_key: str, options_for: Callable[[list[str]], Mapping[str, Mapping[str, str | None]]]
+) -> dict[str, AnnData]:
+    """Return each modality, with the samples in `obs[batch_key]`. The inputs get changed.
+
+    Given the modalities' names, `options_for` returns the `use_rep` and the `layer` of each.
+    """
+    for own in inputs:
+        _hand_down_columns(own, batch_key)
+    parts = [[side.adata for side in own.sides] for own in inputs]
+    labels = input_labels(parts, [own.name for own in inputs], batch_key)
+    names = sort_into_modalities([own.sides for own in inputs])
+    _make_cells_unique(inputs, names)
+
+    members: dict[str, dict[str, tuple[AnnData, pd.Categorical]]] = {}
+    for own, *of_input in zip(inputs, names, parts, labels, strict=True):
+        for name, part, samples in zip(*of_input, strict=True):
+            place = str(own.path) if len(own.sides) == 1 else f"{name!r} of {own.path}"
+            members.setdefault(name, {})[place] = part, samples
+    options = options_for(list(members))
+    joined = {}
+    for name, found in members.items():
+        named = {argument: value for argument, values in options.items() if (value := values[name])}
+        joined[name] = _join_modality(name, found, batch_key, named)
+    return joined
+
+
+def _join_modality(
+    name: str, members: Mapping[str, tuple[AnnData, pd.Categorical]], batch_key: str, options: dict[str, str]
+) -> AnnData:
+    if options.get("use_rep") == "X":
+        del options["use_rep"]
+    parts = {place: part for place, (part, _) in members.items()}
+    adata = join_samples(parts, [samples for _, samples in members.values()], batch_key, options)
+    sizes = f"{counted(adata.n_obs, 'cell')} and {counted(adata.n_vars, 'feature')}"
+    log(f"The modality {name!r} has {sizes}, from {counted(len(parts), 'input')}.")
+    if (fewest := min(part.n_vars for part in parts.values())) < adata.n_vars:
+        warn(
+            f"The inputs have different features in {name!r}: {fewest:,} of {adata.n_vars:,} in the smallest. "
+            "The output holds zeros for those that a sample lacks."
+        )
+    if len(parts) > 1 and options.get("use_rep") in ("X_pca", "X_lsi"):
+        warn(
+            f"If obsm[{options['use_rep']!r}] was computed for each input alone, its columns mean something else in "
+            f"each. Then leave out {option('use_rep')}."
+        )
+    return adata
+
+
+def _hand_down_columns(own: Input, batch_key: str) -> None:
+    """Give the modalities the columns of their MuData, which is not joined, and each other's samples."""
+    if isinstance(own.content, AnnData):
+        return
+    prefixes = tuple(f"{side.name}:" for side in own.sides)
+    for side in own.sides:
+        for title in own.content.obs:
+            name = title.removeprefix(f"{side.name}:")
+            if name not in side.adata.obs and not name.startswith(prefixes):
+                side.adata.obs[name] = find_column(side, name)
+    columns = [side.adata.obs[batch_key].dropna() for side in own.sides if batch_key in side.adata.obs]
+    for side in own.sides:
+        if columns and batch_key not in side.adata.obs:
+            known = pd.concat(columns)
+            side.adata.obs[batch_key] = known[~known.index.duplicated()].reindex(side.adata.obs_names)
+
+
+def _make_cells_unique(inputs: list[Input], modalities: list[list[str]]) -> None:
+    """Append its input's name to each cell's, if any repeats. A cell keeps one name across its input's modalities."""
+    cells = [own.cells for own in inputs]
+    if cells[0].append(cells[1:]).is_unique:
+        return
+    log("Barcodes repeat across the inputs, so each cell's name gains its input's. obs['barcode'] has the old one.")
+    _warn_of_one_run(inputs, modalities, cells)
+    with warnings.catch_warnings(action="ignore"):  # about names that repeat within an input, as they did before
+        for own in inputs:
+            for side in own.sides:
+                append_to_names(side.adata, [own.name] * side.adata.n_obs)
+
+
+def _warn_of_one_run(inputs: list[Input], modalities: list[list[str]], cells: list[pd.Index]) -> None:
+    """Warn of two inputs that look like two modalities of the same cells."""
+    for first, second in combinations(range(len(inputs)), 2):
+        if not set(modalities[first]).isdisjoint(modalities[second]):
+            continue
+        if 2 * cells[first].isin(cells[second]).sum() > min(len(cells[first]), len(cells[second])):
+            warn(
+                f"{inputs[first].path} and {inputs[second].path} share most of their barcodes, and hold different "
+                f"modalities ({preview(modalities[first] + modalities[second])}). They are taken as different cells. "
+                "If they are the same cells, pass them as one .h5mu file."
+            )
+            return
