@@ -1,5 +1,6 @@
 """Both modalities in one picture."""
 
+import warnings
 from typing import Any, Literal
 
 import pandas as pd
@@ -83,6 +84,7 @@ def _prefixed_column(mdata: MuData | AnnData, key: str, name: str, joint_obs: pd
 def _umap(points: Array) -> Array:
     sc = import_scanpy()
     adata = AnnData(points)
-    sc.pp.neighbors(adata, use_rep="X")
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # older scanpy lacks `use_rep`'s new name
+        sc.pp.neighbors(adata, use_rep="X")
     sc.tl.umap(adata)
     return adata.obsm["X_umap"]  # type: ignore[no-any-return]
