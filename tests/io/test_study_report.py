@@ -74,6 +74,15 @@ def test_a_planted_change_leads_its_samples_row():
     assert rows[SAMPLES[0]][1].split()[0] == adata.var_names[gene]
 
 
+def test_rare_groups_are_lumped_and_unlabelled_cells_still_count():
+    adata = genes()
+    labels = [f"common {index}" for index in range(19)] * 5 + [f"a rare {index}" for index in range(13)] + [None] * 12
+    adata.obs["cell_type"] = pd.Categorical(labels * 3)
+    header, first, *_ = rows_of(sections_of(page_of(integrated(adata)))["Composition"])
+    assert len(header) == 22
+    assert dict(zip(header[-2:], first[-2:], strict=True)) == {"(13 rarer groups)": "10.8%", "(no label)": "10.0%"}
+
+
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_matrix])
 def test_panels_padded_with_nan_are_drawn_before(container):
     adata = genes()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from natsort import natsorted
 
 from .._evidence._verdict import SUPPORTED, SUPPORTING, UNMATCHED, WORST_FIRST, shown_z
 from .._read._columns import label_sizes
@@ -26,7 +27,7 @@ def sample_table(study: Study) -> pd.DataFrame:
     """Return the size and the verdict of each sample that has cells."""
     found = study.sample_verdicts.assign(cells=label_sizes(study.samples))
     found["reason"] = [_reason(name, cause) for name, cause in found["cause"].items()]
-    return found.loc[found["cells"] > 0, ["cells", "verdict", "cause", "reason", "unmatched"]]
+    return found.loc[natsorted(found.index[found["cells"] > 0]), ["cells", "verdict", "cause", "reason", "unmatched"]]
 
 
 def _reason(sample: str, cause: str) -> str:
@@ -83,9 +84,9 @@ def changes(study: Study) -> str:
     groups = found.groupby("modality", sort=False) if "modality" in found else [("", found)]
     explanation = paragraph(
         "Each sample's features were shifted and scaled. A feature that was lowered had been higher in this sample "
-        "than in like cells of the others; the number is the shift, in normalised units. A difference that runs "
-        "through a whole sample is removed, be it batch or biology, so look here for the genes of your condition. "
-        "Test differential expression on the measured counts, which are unchanged."
+        "than in like cells of the others; the number is the shift, in normalised units. The gain multiplied a "
+        "feature's spread. A difference that runs through a whole sample is removed, be it batch or biology, so look "
+        "here for the genes of your condition. Test differential expression on the measured counts, which are kept."
     )
     return explanation + "".join(_changes_in(name, own) for name, own in groups)
 
@@ -99,7 +100,7 @@ def _changes_in(modality: str, found: pd.DataFrame) -> str:
             "typical gain": f"×{own['gain'].median():.2f}" if own["gain"].notna().any() else "–",
             "not measured": f"{own['shift'].isna().sum():,} of {len(own):,}",
         }
-        for name, own in found.groupby("sample", sort=False)
+        for name, own in natsorted(found.groupby("sample"), key=lambda group: group[0])
     ]
     shown = pd.DataFrame(rows).drop(columns=[] if found["shift"].hasnans else ["not measured"])
     if len(shown) > MOST_ROWS:

@@ -1,6 +1,6 @@
 """The report on a study: each sample's verdict, the cells before and after, and what was changed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import counted
+from .._evidence._verdict import SUPPORTED
 from .._read._modality import Modality
 from .._read.samples._by_sample import by_group
 from .._store._study import Study
@@ -18,6 +19,8 @@ from ._samples import changes, verdicts
 from ._study_groups import Groups, by_sample, by_type, composition
 from ._uncorrected import uncorrected
 
+#: The stored advice on a supported study points to this page, or to Python.
+_ADVICE = "A difference between whole samples is removed, be it batch or biology: see what was changed, below."
 #: About so many cells are drawn, in equal shares, so that a small sample shows too.
 _MOST_CELLS = 10_000
 _FEWEST_OF_A_SAMPLE = 50
@@ -41,7 +44,7 @@ def page_on_study(study: Study, warnings: Sequence[str] = ()) -> str:
     """Return the page."""
     samples = by_sample(study)
     types = cache(partial(by_type, study))
-    sections = {
+    sections: dict[str, Callable[[], str]] = {
         "Samples": partial(verdicts, study),
         "Before and after": lambda: _before_and_after(study, [samples, *types()]),
         "Composition": lambda: "".join(composition(samples, groups) for groups in types()),
@@ -50,7 +53,8 @@ def page_on_study(study: Study, warnings: Sequence[str] = ()) -> str:
         "Settings": partial(_settings, study),
     }
     verdict = study.verdict
-    content = [banner(verdict.word, verdict.reason, verdict.advice) + warning_notes(warnings, [verdict.reason])]
+    advice = _ADVICE if verdict.word == SUPPORTED else verdict.advice
+    content = [banner(verdict.word, verdict.reason, advice) + warning_notes(warnings, [verdict.reason])]
     content += [section(name, build) for name, build in sections.items()]
     names = [side.name for side in study.modalities]
     measured = f", measured in {', '.join(names)}" if len(names) > 1 else ""

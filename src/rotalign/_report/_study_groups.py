@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from natsort import natsorted
 
 from .._read._columns import find_column, label_sizes, user_colours
 from .._store._study import Study
@@ -34,6 +35,7 @@ class Groups(NamedTuple):
 def by_sample(study: Study) -> Groups:
     """Return the samples."""
     samples = study.samples.remove_unused_categories()
+    samples = samples.reorder_categories(natsorted(samples.categories))
     return Groups("sample", samples, _colours(study, study.slots["sample"], samples))
 
 
@@ -69,11 +71,12 @@ def _columns(study: Study, name: str) -> list[pd.Series]:
 def _groups(study: Study, name: str, values: pd.Categorical, origin: str) -> Groups:
     """Name all cells, those of the rarest groups and those of none too."""
     names = np.array([*map(str, values.categories), _NO_LABEL], object)
+    is_lumped = np.zeros(len(names), bool)
     if len(values.categories) > _MOST_GROUPS:
-        rarest = np.argsort(-label_sizes(values), kind="stable")[_MOST_GROUPS - 1 :]
-        names[rarest] = f"({len(rarest):,} rarer groups)"
-    codes, distinct = pd.factorize(names)
-    named = pd.Categorical.from_codes(codes[values.codes], distinct).remove_unused_categories()
+        is_lumped[np.argsort(-label_sizes(values), kind="stable")[_MOST_GROUPS - 1 :]] = True
+        names[is_lumped] = f"({is_lumped.sum():,} rarer groups)"
+    order = pd.Index([*names[:-1][~is_lumped[:-1]], *names[is_lumped], _NO_LABEL]).unique()
+    named = pd.Categorical.from_codes(order.get_indexer(names)[values.codes], order).remove_unused_categories()
     return Groups(name, named, _colours(study, name, named) | {_NO_LABEL: GREY}, origin)
 
 
