@@ -269,3 +269,11 @@ def test_a_stray_nan_is_no_padding():
     adata.X[5, 3] = np.nan
     with pytest.raises(ValueError, match=r"NaN in 1 cell \(first: 'cell5'\)"):
         ra.tl.integrate(adata, "donor")
+
+
+def test_samples_that_name_their_genes_differently_are_refused():
+    whole = study(THREE)
+    parts = [whole[whole.obs["donor"] == donor].copy() for donor in "abc"]
+    parts[2].var_names = parts[2].var_names.str.replace("gene", "ENSG")
+    with pytest.raises(ValueError, match="'c' and 'a', 'b' have no feature in common"):
+        ra.tl.integrate(anndata.concat(parts, join="outer"), "donor")

@@ -8,7 +8,7 @@ from natsort import natsorted
 
 from .._read._columns import find_column, label_sizes, user_colours
 from .._store._study import Study
-from ..pl._canvas import GREY, Canvas, _palette, legend, name_axis, plot
+from ..pl._canvas import GREY, Canvas, palette_of, legend, name_axis, plot
 from ._drawn import clusters_of, could_be_types, how_to_transfer, likely_types
 from ._page import figure, folded, paragraph, table
 from ._samples import MOST_ROWS
@@ -84,7 +84,7 @@ def _colours(study: Study, column: str, values: pd.Categorical) -> dict[str, str
     """Fix each group's colour, so that it is the same in panels that lack some groups."""
     from matplotlib.colors import to_hex
 
-    colours = dict(zip(values.categories, map(to_hex, _palette(len(values.categories))), strict=True))
+    colours = dict(zip(values.categories, map(to_hex, palette_of(len(values.categories))), strict=True))
     return colours | user_colours(study.modalities[0], column)
 
 

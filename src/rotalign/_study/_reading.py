@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from .._checks import counted, preview
 from .._logging import alert, warn
+from .._read._columns import one_hot
 from .._read._embeddings import plain_embeddings
 from .._read._matrix import Matrix
 from .._read._modality import Modality
@@ -14,6 +17,7 @@ from .._read._recipe import varying_features
 from .._read._representation import FEWEST_CELLS, check_size, constant_error, warn_of_mixed_features
 from .._read.samples._by_sample import BySample
 from .._read.samples._panels import peak_regions, summed
+from .._spaces._scaling import dense
 from .._types import Array
 
 
@@ -36,6 +40,8 @@ def read_modality(
     if not len(drawn) or not varying_features(matrix).any():
         raise constant_error(matrix)
     _check_samples(matrix.place, samples[drawn])
+    if not reader.measured.all():
+        _check_overlap(reader, drawn)
     if empty := np.count_nonzero(~has_counts):
         warn(f"{matrix.place} has {counted(empty, 'cell')} with no counts. They are left out of that modality.")
     _report_differences(reader)
@@ -69,6 +75,22 @@ def _check_samples(place: str, samples: pd.Categorical) -> None:
         warn(
             f"{place} has under {FEWEST_CELLS} cells of the sample {preview(small)}, which is too few to correct well. "
             "Give them the name of a like sample, or remove them."
+        )
+
+
+def _check_overlap(reader: BySample, drawn: Array) -> None:
+    """Refuse samples that fall into groups with no feature in common, as when they name their genes differently."""
+    members = one_hot(reader.samples[drawn])
+    shown = sp.csr_matrix(reader.measured & (dense(members.T @ abs(reader.matrix.read(drawn))) > 0), dtype=np.float32)
+    count, groups = connected_components(shown @ shown.T)
+    if count > 1:
+        names = reader.samples.categories
+        first, second = (shown[np.argmax(groups == group)].indices[:2] for group in (0, 1))
+        raise ValueError(
+            f"In {reader.matrix.place}, {preview(names[groups == 1])} and {preview(names[groups == 0])} have no feature "
+            f"in common: one has {preview(reader.matrix.features[second])}, and the other "
+            f"{preview(reader.matrix.features[first])}. Name the features alike before joining the samples, or make "
+            "them modalities of a MuData, which links can join."
         )
 
 

@@ -188,7 +188,7 @@ def scatter(
         return
     found = pd.Categorical(values).remove_unused_categories()
     names = list(map(str, found.categories))
-    palette = [colours.get(name, default) for name, default in zip(names, _palette(len(names)), strict=True)]
+    palette = [colours.get(name, default) for name, default in zip(names, palette_of(len(names)), strict=True)]
     panel.scatter(*points.T, c=mpl.colors.to_rgba_array([*palette, GREY])[found.codes], **style)
     if key and 0 < len(names) <= _MOST_LEGEND_ENTRIES:
         legend(
@@ -210,7 +210,8 @@ def heatmap(panel: Any, table: pd.DataFrame, label: str, **style: Any) -> None:
     panel.tick_params(axis="x", rotation=90)
 
 
-def _palette(count: int) -> list[Any]:
+def palette_of(count: int) -> list[Any]:
+    """Return distinct colours, as far as they go."""
     import matplotlib as mpl
 
     if count <= 10:

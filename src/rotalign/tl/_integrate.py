@@ -10,7 +10,7 @@ from mudata import MuData
 
 from .._caller import echo, option
 from .._checks import check_seed, counted
-from .._logging import alert, log
+from .._logging import alert, log, progress
 from .._read._modality import Modality, PerModality, modalities_of
 from .._read._orientation import check_orientation
 from .._read.links._annotation import Annotation
@@ -108,7 +108,8 @@ def integrate(
     _check_request(sides, samples, columns, asks_for_links=genes is not None or not _is_unlisted(links))
 
     random = np.random.default_rng(rng)
-    assays = [Assay.of(*own, random) for own in zip(sides, samples, use_reps, layers, strict=True)]
+    requests = list(zip(sides, samples, use_reps, layers, strict=True))
+    assays = [Assay.of(*request, random) for request in progress("Modalities", requests)]
     mosaic = Mosaic.of(assays, Linking(links, genes, CellOptions.of(rot_align, {}).settings), random)
     if (genes is not None or not _is_unlisted(links)) and not mosaic.has_links:
         alert(f"Shared cells join all modalities, so {option('links')} and {option('genes')} were not needed.")

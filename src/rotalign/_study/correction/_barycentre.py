@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._logging import progress
 from ..._spaces._scaling import unit_rows
 from ..._types import Array
 from ._prototypes import TINY, Occupancy, at_cells, balanced, first_prototypes, plan_to
@@ -48,7 +49,7 @@ class Barycentre:
         if plans is None:
             prototypes = first_prototypes(np.concatenate(starts), rng)
             plans = balanced([plan_to(prototypes, points) for points in starts], roles.is_whole)
-        for _ in range(_ROUNDS):
+        for _ in progress("Prototypes", range(_ROUNDS)):
             offsets, shifts = _moves(starts, plans, roles)
             moved = [start - offsets[own] - plans[own] @ shifts[own] for own, start in enumerate(starts)]
             # Directions are seen from the study's centre, so that must stay where it is.

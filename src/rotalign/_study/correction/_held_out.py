@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._evidence._folds import against_all_partners, split
 from ..._evidence._verdict import FEWEST_ITEMS
+from ..._logging import progress
 from ..._spaces._scaling import unit_rows
 from ..._types import Array
 from ._correction import Correction
@@ -35,7 +36,7 @@ def held_out_tests(samples: list[Sample], rng: np.random.Generator) -> Tests:
     cells = slice(max(_TRIAL_CELLS // len(samples), _TRIAL_CELLS_OF_A_SAMPLE))
     sums = np.zeros((len(samples), 7))
     if len(samples) > 1 and width >= FEWEST_ITEMS:
-        for hidden in split(width, 2, rng):
+        for hidden in progress("Testing samples", split(width, 2, rng)):
             trial = Correction.fit([sample.take(~hidden, cells) for sample in samples], rng)
             sums += _compare([sample.take(hidden, cells) for sample in samples], trial)
     features, own, sizes, excess, variance, offset, shared = sums.T
