@@ -24,6 +24,8 @@ _DISPLAY_SAMPLE = 20_000
 _BLUR_WITH_LINKS = 2.5
 #: Within one type, most of what sets cells apart is noise, and the cost's spread is made of it.
 _BLUR_WHEN_NARROW = 8
+#: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: 10 by default.
+_DETAIL_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,33 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
         sample = rng.permutation(target.shape[0])[:_DISPLAY_SAMPLE]
         display = Projection.principal(target[sample], _DISPLAY_COMPONENTS)
     shown = dense(target) if display is None else display(target).astype(np.float32)
+    sharpness = _DETAIL_WEIGHT * settings.prior_weight / settings.epsilon
     if setup.composition and setup.composition.part is not None:
         settings = replace(settings, epsilon=_BLUR_WHEN_NARROW * settings.epsilon)
     elif setup.composition and setup.priors.are_strong:
         settings = replace(settings, epsilon=_BLUR_WITH_LINKS * settings.epsilon)
-    finished = finish(Task(setup.problem, setup.initial, setup.views, shown), settings, rng)
+    detail = setup.detail() if setup.detail else None
+    task = Task(setup.problem, setup.initial, setup.views, shown, detail.target if detail else None)
+    finished = finish(task, settings, rng)
     if setup.composition:
         matching = finished.matching.with_full_rows(setup.weights, setup.composition.mass.source)
         finished = replace(finished, matching=matching)
+    if detail:
+        setup, finished = _refined(setup, finished, detail.scaled(sharpness * finished.problem.epsilon))
     transform = finished.solution.transform
     latent = None
     if settings.structure.is_low_rank:
         latent = Sides(*(side.astype(np.float32) for side in setup.problem.learned(transform)))
     embeddings = Sides(finished.matching.carry(shown).astype(shown.dtype), shown)
     return Alignment(setup, finished, embeddings, display, latent)
+
+
+def _refined(setup: Setup, finished: Finished, term: Cost) -> tuple[Setup, Finished]:
+    """Add a term to the finished plan. New cells interpolate it, as they do the other fixed terms."""
+    extension = setup.extension
+    assert extension is not None
+    shared_width = 0 if extension.shared_centre is None else len(extension.shared_centre)
+    position = finished.matching.coupling.cost.source.shape[1] - shared_width
+    extension = replace(extension, columns=np.hstack([extension.columns, term.source[setup.reference_rows]]))
+    setup = replace(setup, extension=extension)
+    return setup, replace(finished, matching=finished.matching.refined(term, position))

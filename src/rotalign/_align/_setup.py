@@ -1,11 +1,13 @@
 """All that comes before the penalised solve, as a list of steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._evidence._verdict import MANY
 from .._spaces._scaling import Projection, Scaling
 from .._spaces._sketch import Sketch
 from .._types import Array, Operator, Sides
@@ -17,7 +19,8 @@ from .geometry._graph import Shape, graph_coordinates
 from .geometry._guide import find_guide, graph_problem
 from .geometry._rivals import Rivals
 from .knowledge._choice import TestedKnowledge, choose_composition
-from .knowledge._knowledge import Knowledge
+from .knowledge._detail import detail_of
+from .knowledge._knowledge import Knowledge, Links
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
@@ -47,6 +50,10 @@ class Setup:
     extension: Extension | None = None
     priors: Priors = field(default_factory=Priors)
     composition: Composition | None = None
+    #: The source's reference cells, which `extension` interpolates from.
+    reference_rows: Array | None = None
+    #: Reads the cosine of the cells' linked features, by which the plan is refined.
+    detail: Callable[[], Cost] | None = None
 
 
 @dataclass(frozen=True)
@@ -132,17 +139,33 @@ def set_up(
         if isinstance(known, SharedPrior):
             scale = float(np.sqrt(terms[known.kind].factor * _PRIOR_SHARE))
             extension = replace(extension, shared_centre=known.centres(tested.estimate).source, shared_scale=scale)
+    views = Sides(sketches.source.view, sketches.target.view)
     return Setup(
         problem=problem,
         initial=given_map or initial_cost,
         scalings=scalings,
-        views=Sides(sketches.source.view, sketches.target.view),
+        views=views,
         weights=weights,
         rivals=_for_all_cells(tested.rivals, sketches) if tested.rivals else rivals,
         extension=extension,
         priors=tested.priors,
         composition=tested.composition,
+        reference_rows=sketches.source.rows,
+        detail=_detail(knowledge.links, tested, views),
     )
+
+
+def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> Callable[[], Cost] | None:
+    """Return what reads the term for fine and rare types, if there are many links and the data bear them out."""
+    composition = tested.composition
+    # Refining moves mass between target cells, which a balanced plan forbids. Within a sorted sample it follows noise.
+    if links is None or composition is None or composition.part is not None:
+        return None
+    if not any(prior.kind == "links" and prior.count > MANY for prior in tested.priors.borne_out):
+        return None
+    if tested.priors.opposite_is_better and links.sign_is_open:
+        links = links._replace(weights=-links.weights)
+    return partial(detail_of, links, views, composition.weights)
 
 
 def _shape(values: Operator, scaling: Scaling, sketch: Sketch) -> Shape:

@@ -12,7 +12,7 @@ from .._caller import echo, option
 from .._checks import counted, preview
 from .._logging import alert, log
 from .._spaces._scaling import dense, varying_columns
-from .._types import Array, Side, Sides
+from .._types import Array, Operator, Side, Sides
 from ._columns import label_texts
 from ._matrix import Matrix, in_order_of
 from ._modality import Modality
@@ -167,7 +167,13 @@ def _link_values(
         if correct := correctors[side]:
             return correct(matrix, sums[side])
         recipe = Recipe.normalising(matrix, sides[side].kind, layers[side])
-        return lambda cells: matrix.read(rows[side][cells], lambda block: recipe.normalise(block) @ sums[side])
+
+        def read(cells: Array, columns: Array | None = None) -> Operator:
+            wanted = sums[side] if columns is None else sums[side][:, columns]
+            used = np.flatnonzero(wanted.getnnz(axis=1))
+            return matrix.read(rows[side][cells], lambda block: recipe.normalise(block, used) @ wanted[used])
+
+        return read
 
     readers = Sides(*map(reader, Side))
     groups = names.get_indexer(table[_narrower(table)])

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 from sklearn.decomposition import TruncatedSVD
 
+from .._spaces._dispersion import dispersion_scores
 from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, Projection, dense, varying_columns
 from .._types import Array, Operator
 from ._matrix import Matrix, entries, row_sums
@@ -21,8 +21,6 @@ VARIABLE_GENES = 2000
 _SAMPLE = 20_000
 #: Most features vary within this many cells, and need no further look.
 _FIRST_LOOK = 500
-#: Genes are compared within this many bins of their mean, as in scanpy.
-_MEAN_BINS = 20
 #: Only peaks are both this many and all 0 or 1.
 _FEWEST_BINARY_PEAKS = 5000
 #: The scale before the logarithm, as in Signac and muon.
@@ -249,21 +247,6 @@ def varying_features(matrix: Matrix) -> Array:
 def variable_genes(logs: Operator, count: int) -> Array:
     """Mark the genes that are most dispersed for their mean."""
     return np.asarray(dispersion_scores(logs).rank(ascending=False, method="min") <= count)
-
-
-def dispersion_scores(logs: Operator) -> pd.Series:
-    """Return each gene's dispersion as a z-score among genes of like mean, by scanpy's "seurat" flavour.
-
-    scanpy's own function compiles for longer than a whole small fit takes, in every new process.
-    """
-    values = sp.csr_matrix(logs, dtype=np.float64).expm1()
-    cells = values.shape[0]
-    means = row_sums(values.T) / cells
-    variances = (row_sums(values.power(2).T) - cells * means**2) / (cells - 1)
-    dispersions = pd.Series(np.log(np.maximum(variances, 1e-300) / means))
-    bins = dispersions.groupby(pd.cut(np.log1p(means), _MEAN_BINS), observed=True)
-    # A gene that is alone in its bin has nothing to be compared with, and counts as one deviation above.
-    return ((dispersions - bins.transform("mean")) / bins.transform("std")).fillna(1)
 
 
 def _lsi(values: Operator, n_comps: int) -> Projection:

@@ -8,7 +8,7 @@ from natsort import natsorted
 
 from .._read._columns import find_column, label_sizes, user_colours
 from .._store._study import Study
-from ..pl._canvas import GREY, Canvas, palette_of, legend, name_axis, plot
+from ..pl._canvas import GREY, Canvas, legend, name_axis, palette_of, plot
 from ._drawn import clusters_of, could_be_types, how_to_transfer, likely_types
 from ._page import figure, folded, paragraph, table
 from ._samples import MOST_ROWS

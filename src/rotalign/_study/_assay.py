@@ -140,10 +140,11 @@ class Assay:
         samples = list(map(Sample.unchanged, _by_sample(self.reader, read(self.drawn)), measured))
         correct = FeatureCorrection.fit(samples, self.correction)
 
-        def read_corrected(cells: Array) -> Operator:
+        def read_corrected(cells: Array, columns: Array | None = None) -> Operator:
             values = read(cells)
             groups = [(sample, own) for sample, own in enumerate(by_group(self.samples.codes[cells])) if len(own)]
             parts = [correct(sample, values[own], self.points[cells[own]]) for sample, own in groups]
+            parts = parts if columns is None else [part[:, columns] for part in parts]
             return stack(parts)[np.argsort(np.concatenate([own for _, own in groups]))]
 
         return read_corrected

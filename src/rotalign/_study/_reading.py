@@ -87,8 +87,8 @@ def _check_overlap(reader: BySample, drawn: Array) -> None:
         names = reader.samples.categories
         first, second = (shown[np.argmax(groups == group)].indices[:2] for group in (0, 1))
         raise ValueError(
-            f"In {reader.matrix.place}, {preview(names[groups == 1])} and {preview(names[groups == 0])} have no feature "
-            f"in common: one has {preview(reader.matrix.features[second])}, and the other "
+            f"In {reader.matrix.place}, {preview(names[groups == 1])} and {preview(names[groups == 0])} have no "
+            f"feature in common: one has {preview(reader.matrix.features[second])}, and the other "
             f"{preview(reader.matrix.features[first])}. Name the features alike before joining the samples, or make "
             "them modalities of a MuData, which links can join."
         )

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._read._matrix import entries
-from .._read._recipe import VARIABLE_GENES, Recipe, dispersion_scores
+from .._read._recipe import VARIABLE_GENES, Recipe
+from .._spaces._dispersion import dispersion_scores
 from .._spaces._scaling import dense, varying_columns
 from .._types import Array, Operator
 from .correction._maps import Sample, study_mean, variance_within

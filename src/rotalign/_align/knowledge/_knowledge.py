@@ -1,14 +1,18 @@
 """What the user knows beforehand, as arrays."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._types import Array, Operator, Sides
 
-#: Gives the linked features of the cells asked for, as sparse as they are stored.
-LinkReader: TypeAlias = Callable[[Array], Operator]
+
+class LinkReader(Protocol):
+    """Reads one side's linked features."""
+
+    def __call__(self, cells: Array, columns: Array | None = None) -> Operator:
+        """Return all columns, or some, of the cells asked for. They are as sparse as they are stored."""
 
 
 class Links(NamedTuple):
@@ -26,11 +30,15 @@ class Links(NamedTuple):
     @classmethod
     def of(cls, values: Sides[Operator], weights: Array) -> "Links":
         """Serve values that are in memory."""
-        return cls(Sides(values.source.__getitem__, values.target.__getitem__), weights)
+        return cls(Sides(partial(_part_of, values.source), partial(_part_of, values.target)), weights)
 
     def read(self, rows: Sides[Array]) -> Sides[Operator]:
         """Return the linked features of some cells."""
         return Sides(self.readers.source(rows.source), self.readers.target(rows.target))
+
+
+def _part_of(values: Operator, cells: Array, columns: Array | None = None) -> Operator:
+    return values[cells] if columns is None else values[cells][:, columns]
 
 
 class Knowledge(NamedTuple):

@@ -104,6 +104,8 @@ class Task(NamedTuple):
     views: Sides[Array]
     #: The space of the target into which the probes are mapped.
     display: Array
+    #: Further coordinates of the target's cells, in which those of one landmark must be alike too.
+    detail: Array | None = None
 
 
 def finish(task: Task, settings: Settings, rng: np.random.Generator) -> Finished:
@@ -115,8 +117,8 @@ def finish(task: Task, settings: Settings, rng: np.random.Generator) -> Finished
 
 def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator) -> Finished:
     """Fit M on a sample of the cells, then solve one plan from all source cells to the target's landmarks."""
-    problem, initial, views, display = task
-    landmarks, groups = _stratify(problem, views, LANDMARKS, rng)
+    problem, initial, views, display, detail = task
+    landmarks, groups = _stratify(problem, views, LANDMARKS, rng, detail)
 
     # M is fitted between real cells: the means of groups lack the fine spread from which it learns.
     source_rows, source_sample = groups.source.sample(2 * LANDMARKS, rng)
@@ -143,7 +145,7 @@ def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator) -> F
 
 def _on_cells(task: Task, settings: Settings, rng: np.random.Generator) -> Finished:
     """Solve between all of a problem's cells. A large one starts where a coarse one between groups ends."""
-    problem, initial, views, display = task
+    problem, initial, views, display, _ = task
     probes = rng.permutation(len(views.source))[:_PROBES]
     if max(map(len, views)) <= 2 * _COARSE:
         state = _initial_state(problem, initial, settings, rng)
@@ -186,20 +188,20 @@ def _blank(moment: Operator, settings: Settings, rng: np.random.Generator) -> Tr
 
 
 def _stratify(
-    problem: Problem, views: Sides[Array], count: int, rng: np.random.Generator
+    problem: Problem, views: Sides[Array], count: int, rng: np.random.Generator, detail: Array | None = None
 ) -> tuple[Sides[Array], Sides[Groups]]:
     """Return both sides' landmarks, and the cells grouped around them."""
 
-    def choose(view: Array, fused: Array | None, weights: Array) -> tuple[Array, Groups]:
+    def choose(view: Array, fused: Array | None, weights: Array, more: Array | None = None) -> tuple[Array, Groups]:
         # In these coordinates, cells are near when both terms of the cost treat them alike.
         parts = [view] if fused is None else [view, fused]
         coordinates = np.hstack([standardised(part.astype(np.float32)) for part in parts])
         places = leading_components(coordinates, _LANDMARK_DIMENSIONS, rng)
-        return choose_landmarks(places, weights, count, rng)
+        return choose_landmarks(places if more is None else np.hstack([places, more]), weights, count, rng)
 
     fused = problem.fused or Sides(None, None)
     source_landmarks, source_groups = choose(views.source, fused.source, problem.weights.source)
-    target_landmarks, target_groups = choose(views.target, fused.target, problem.weights.target)
+    target_landmarks, target_groups = choose(views.target, fused.target, problem.weights.target, detail)
     return Sides(source_landmarks, target_landmarks), Sides(source_groups, target_groups)
 
 

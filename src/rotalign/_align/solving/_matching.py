@@ -31,6 +31,15 @@ class Matching:
         coupling = replace(self.coupling, weights=Sides(weights.source, groups.weights), g=potential)
         return Matching(coupling, groups, source_mass)
 
+    def refined(self, term: Cost, position: int) -> "Matching":
+        """Let each source cell share its mass out again, under a further term that enters the cost at `position`."""
+        coupling = self.coupling
+        added = Cost(term.source, self.groups.mean(term.target))
+        cost = Cost(*(_inserted(own, more, position) for own, more in zip(coupling.cost, added, strict=True)))
+        coupling = replace(coupling, cost=cost, _solved_by=None)
+        excess = np.log(coupling.marginals.source / coupling.weights.source)
+        return replace(self, coupling=replace(coupling, f=coupling.f - coupling.epsilon * excess))
+
     @property
     def operator(self) -> Operator:
         """The plan, source cells by target cells."""
@@ -71,3 +80,7 @@ class Matching:
             coupling = replace(coupling, weights=Sides(source_weights, self.groups.weights))
         by_group: Array = coupling.T.average(dense(values))
         return np.asarray(by_group[self.groups.members])
+
+
+def _inserted(factor: Array, columns: Array, position: int) -> Array:
+    return np.hstack([factor[:, :position], columns.astype(factor.dtype), factor[:, position:]])

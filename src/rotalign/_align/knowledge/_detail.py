@@ -1,0 +1,124 @@
+"""The fine differences between cells, read from the linked features of all of them.
+
+The fit learns from a few thousand cells and their leading components, which is enough to find each cell's kind.
+Rare and fine types differ along further axes, which only many links can show.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.stats import zscore
+from sklearn.utils.extmath import randomized_svd
+
+from ..._spaces._dispersion import dispersion_scores
+from ..._spaces._scaling import Projection, dense, squared_lengths, unit_rows, varying_columns
+from ..._threads import blocks
+from ..._types import Array, Operator, Side, Sides
+from ...core._cost import Cost
+from ._knowledge import Links
+
+#: Of more links, this many are kept: those that vary most in this many cells a side.
+_MOST_LINKS = 2000
+_CELLS_FOR_LINKS = 20_000
+#: Added to each variance, as a share of the mean one, and the most deviations that a value counts for.
+_VARIANCE_FLOOR = 0.1
+_CLIP = 10
+#: The axes are fitted on so many cells from all over a side, and on so many that their leading axes explain least.
+_TYPICAL_CELLS = 3000
+_ODD_CELLS = 500
+#: The fewest and the most axes. Between them, all that stand above the noise are kept.
+_AXES = (20, 60)
+#: Axes are divided by this power of their deviation, so that the weaker ones count.
+_WHITENING = 0.5
+_CELLS_PER_BLOCK = 50_000
+
+
+def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> Cost:
+    """Return the cosine between any two cells. Both sides are standardised under `weights`, their one composition."""
+    # Cells are put in an order that their values decide, so that the order of rows can't reach a result.
+    orders = Sides(*(np.argsort(view[:, 0], kind="stable") for view in views))
+    columns = _most_variable(links, orders)
+    factors = Sides(np.sign(links.weights[columns]), np.ones(len(columns)))
+    sides = [
+        _Standardised.of(links.readers[side](np.arange(len(orders[side])), columns), weights[side], factors[side])
+        for side in Side
+    ]
+
+    rows = [_evenly(order, _TYPICAL_CELLS) for order in orders]
+    axes = _axes(sides, rows)
+    if any(len(order) > _TYPICAL_CELLS for order in orders):
+        common = np.linalg.qr(axes[:, : _AXES[0]]).Q
+        rows = [np.r_[own, side.least_explained(common, own)] for side, own in zip(sides, rows, strict=True)]
+        axes = _axes(sides, rows)
+    return Cost(*(unit_rows(side.scores(axes)) for side in sides))
+
+
+def _evenly(order: Array, count: int) -> Array:
+    return order[:: math.ceil(len(order) / count)]
+
+
+def _most_variable(links: Links, orders: Sides[Array]) -> Array:
+    if len(links.weights) <= _MOST_LINKS:
+        return np.arange(len(links.weights))
+    merit = np.zeros(len(links.weights))
+    is_usable = np.ones(len(merit), bool)
+    for values in links.read(Sides(*(np.sort(_evenly(order, _CELLS_FOR_LINKS)) for order in orders))):
+        varying = varying_columns(values)
+        is_usable &= varying
+        if sp.issparse(values) and values.min() >= 0:
+            merit[varying] += np.maximum(dispersion_scores(values[:, varying]), 0)
+        else:  # centred values have no dispersion
+            merit += np.maximum(zscore(dense(values).var(axis=0)), 0)
+    return np.sort(np.argsort(np.where(is_usable, -merit, np.inf), kind="stable")[:_MOST_LINKS])
+
+
+@dataclass(frozen=True)
+class _Standardised:
+    """One side's linked features as z-scores, `values - centre`. Sparse values stay sparse."""
+
+    values: Operator
+    centre: Array
+
+    @classmethod
+    def of(cls, values: Operator, weights: Array, signs: Array) -> Self:
+        """Scale and clip the values."""
+        shares = weights.astype(np.float32)
+        values = values.astype(np.float32)
+        means = shares @ values
+        variances = np.maximum(shares @ (values.power(2) if sp.issparse(values) else values**2) - means**2, 0)
+        factors = (signs / np.sqrt(variances + _VARIANCE_FLOOR * variances.mean() + 1e-30)).astype(np.float32)
+        centre = means * factors
+        if not sp.issparse(values):
+            return cls(np.clip(values * factors, centre - _CLIP, centre + _CLIP), centre)
+        values.data *= factors[values.indices]
+        np.clip(values.data, (centre - _CLIP)[values.indices], (centre + _CLIP)[values.indices], out=values.data)
+        return cls(values, centre)
+
+    def scores(self, axes: Array) -> Array:
+        """Return all cells along some axes."""
+        return Projection(axes, self.centre @ axes)(self.values)
+
+    def least_explained(self, axes: Array, taken: Array) -> Array:
+        """Return the cells, besides those `taken`, that lie furthest off some orthonormal axes."""
+        pieces = blocks(self.values.shape[0], _CELLS_PER_BLOCK)
+        squares = np.concatenate([squared_lengths(self.values[rows]) for rows in pieces])
+        residuals = squares - 2 * (self.values @ self.centre) - squared_lengths(self.scores(axes))
+        order = np.argsort(-residuals, kind="stable")
+        return np.asarray(order[~np.isin(order, taken)][:_ODD_CELLS])
+
+
+def _axes(sides: list[_Standardised], rows: list[Array]) -> Array:
+    """Return the principal axes of some cells of both sides, as many as stand above the noise."""
+    cells = np.concatenate([dense(side.values[own]) - side.centre for side, own in zip(sides, rows, strict=True)])
+    fewest, most = _AXES
+    _, lengths, axes = randomized_svd(cells, min(most, *cells.shape), n_iter=2, random_state=0)
+    variances = lengths**2 / len(cells)
+    noise = (squared_lengths(cells).mean() - variances[:fewest].sum()) / max(cells.shape[1] - fewest, 1)
+    # Noise alone gives no axis more variance than this (Marchenko and Pastur).
+    edge = noise * (1 + math.sqrt(cells.shape[1] / len(cells))) ** 2
+    count = max(np.count_nonzero(variances > edge), fewest)
+    deviations = np.sqrt(np.maximum(variances, 1e-4 * variances[0] + 1e-30))
+    return np.asarray((axes.T / deviations**_WHITENING)[:, :count], np.float32)
