@@ -3,6 +3,7 @@
 import argparse
 
 from . import (
+    atlases,
     bent,
     composition,
     defaults,
@@ -28,6 +29,7 @@ from . import (
 MODULES = (
     separate,
     samples,
+    atlases,
     studies,
     joint,
     geometry,

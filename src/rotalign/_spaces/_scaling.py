@@ -147,3 +147,9 @@ def leading_axes(values: Operator, count: int, rng: np.random.Generator) -> Arra
     for _ in range(_POWER_ITERATIONS):
         axes = np.linalg.qr(values.T @ np.linalg.qr(values @ axes).Q).Q
     return axes
+
+
+def noise_edge(variance: float, shape: tuple[int, ...]) -> float:
+    """Return the most variance that noise alone gives an axis of so many cells by features (Marchenko and Pastur)."""
+    cells, features = shape
+    return float(variance * (1 + np.sqrt(features / cells)) ** 2)

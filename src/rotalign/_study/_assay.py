@@ -16,6 +16,7 @@ from .._read._recipe import Recipe
 from .._read._representation import SMALL_PANEL, describe_reading
 from .._read.samples._by_sample import BySample, by_group
 from .._spaces._scaling import Projection, dense
+from .._threads import blocks
 from .._types import Array, Operator
 from ._reading import read_modality
 from ._space import Space
@@ -24,9 +25,12 @@ from .correction._correction import Correction
 from .correction._features import FeatureCorrection
 from .correction._held_out import Tests, held_out_tests
 from .correction._maps import Sample, measured_mean, study_mean
+from .correction._rare import further_axes
 
 #: Cells are placed in blocks, so that no step copies a whole large sample.
 _CELLS_PER_BLOCK = 20_000
+#: In a smaller study, a type that is too rare to shape the leading axes has too few cells to be told from noise.
+_HAS_RARE_TYPES = 10_000
 
 
 @dataclass(frozen=True)
@@ -63,10 +67,17 @@ class Assay:
         correction = Correction.fit(scaled, rng)
 
         values = reader.read(rows, lambda recipe, block: recipe.normalise(block, units.selected))
+        parts = [
+            (sample, own[block])
+            for sample, own in enumerate(by_group(reader.samples.codes[rows]))
+            for block in blocks(len(own), _CELLS_PER_BLOCK)
+        ]
+        if len(rows) > _HAS_RARE_TYPES:
+            cells = (replace(correction.samples[sample], values=units(sample, values[own])) for sample, own in parts)
+            correction = correction.widened(further_axes(progress("Rare types", cells), correction.axes), rng)
         points = np.empty((len(rows), correction.axes.shape[1]), np.float32)
-        for sample, own in enumerate(progress("Placing samples", by_group(reader.samples.codes[rows]))):
-            for part in np.array_split(own, -(-len(own) // _CELLS_PER_BLOCK)):
-                points[part] = correction.place(sample, units(sample, values[part]))
+        for sample, own in progress("Placing cells", parts):
+            points[own] = correction.place(sample, units(sample, values[own]))
         assay = cls(side, layer, reader, rows, units, correction, points)
         log(f"{side.name}: {assay.reading}")
         return assay

@@ -13,7 +13,6 @@ from .._types import Array
 from ._mosaic import Mosaic
 from ._space import Space
 from .correction._barycentre import Barycentre, Roles
-from .correction._maps import COMPONENTS
 
 
 class Joint(NamedTuple):
@@ -77,4 +76,4 @@ def _with_own_axes(mosaic: Mosaic, rng: np.random.Generator) -> Array:
         own = np.zeros((mosaic.size, placed.assay.points.shape[1]), np.float32)
         own[placed.cells] = placed.assay.points * np.maximum(1 - placed.mass / UNMATCHED, 0)[:, None]
         columns.append(own)
-    return leading_components(np.hstack(columns), COMPONENTS, rng)
+    return leading_components(np.hstack(columns), max(own.assay.points.shape[1] for own in mosaic.placed), rng)

@@ -14,7 +14,7 @@ from scipy.stats import zscore
 from sklearn.utils.extmath import randomized_svd
 
 from ..._spaces._dispersion import dispersion_scores
-from ..._spaces._scaling import Projection, dense, squared_lengths, unit_rows, varying_columns
+from ..._spaces._scaling import Projection, dense, noise_edge, squared_lengths, unit_rows, varying_columns
 from ..._threads import blocks
 from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
@@ -117,8 +117,6 @@ def _axes(sides: list[_Standardised], rows: list[Array]) -> Array:
     _, lengths, axes = randomized_svd(cells, min(most, *cells.shape), n_iter=2, random_state=0)
     variances = lengths**2 / len(cells)
     noise = (squared_lengths(cells).mean() - variances[:fewest].sum()) / max(cells.shape[1] - fewest, 1)
-    # Noise alone gives no axis more variance than this (Marchenko and Pastur).
-    edge = noise * (1 + math.sqrt(cells.shape[1] / len(cells))) ** 2
-    count = max(np.count_nonzero(variances > edge), fewest)
+    count = max(np.count_nonzero(variances > noise_edge(noise, cells.shape)), fewest)
     deviations = np.sqrt(np.maximum(variances, 1e-4 * variances[0] + 1e-30))
     return np.asarray((axes.T / deviations**_WHITENING)[:, :count], np.float32)

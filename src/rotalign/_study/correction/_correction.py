@@ -1,6 +1,6 @@
 """The whole correction of one modality, as a list of steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -51,6 +51,12 @@ class Correction:
         axes, scores = components(second, rng)
         barycentre, plans = Barycentre.fit(scores, roles, rng, plans)
         return cls(second, plans, roles, axes, barycentre)
+
+    def widened(self, further: Array, rng: np.random.Generator) -> Self:
+        """Return it with further axes."""
+        axes = np.hstack([self.axes, further])
+        barycentre, plans = Barycentre.fit([own.scores(axes) for own in self.samples], self.roles, rng, self.plans)
+        return replace(self, plans=plans, axes=axes, barycentre=barycentre)
 
     def place(self, sample: int, values: Operator) -> Array:
         """Return where any cells of a sample lie in the shared space."""
