@@ -12,7 +12,7 @@ from .._store._slots import is_study
 from .._store._study import Study
 from .._types import Array, Side, Sides
 from ._study import check_no_receiver, study_composition
-from ._transfer import Transfer
+from ._transfer import Transfer, rests_on_links
 
 #: A label that gives away this much of its probability to like ones can't be told from them.
 _AMBIGUOUS = 0.2
@@ -74,19 +74,17 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
     transfer = Transfer.of(result, label_key, result.side_of(to, "to"))
     evidence = transfer.evidence
     names = transfer.known.categories
-    received = pd.Categorical.from_codes(transfer.probabilities().argmax(axis=1), names)
+    received = pd.Categorical.from_codes(transfer.probabilities.argmax(axis=1), names)
     labels = Sides(received, transfer.known).seen_from(transfer.receiver)
     is_unmatched = pd.Series(result.per_cell(transfer.receiver, "mass") < UNMATCHED)
     unmatched = is_unmatched.groupby(received, observed=False).mean().to_numpy()
 
-    distances = np.nan_to_num(evidence.distances, nan=np.inf, posinf=np.inf)
-    np.fill_diagonal(distances, np.inf)
-    has_nearest = np.isfinite(distances.min(axis=1))
+    nearest, separation = evidence.nearest()
     table = {f"{side.word}_share": label_sizes(labels[side]) / len(labels[side]) for side in Side} | {
         "unmatched": unmatched,
         "agreement": np.where(np.isnan(unmatched), np.nan, evidence.agreement),
-        "nearest": pd.Categorical.from_codes(np.where(has_nearest, distances.argmin(axis=1), -1), names),
-        "separation": np.where(has_nearest, np.sqrt(distances.min(axis=1)), np.nan),
+        "nearest": pd.Categorical.from_codes(nearest, names),
+        "separation": separation,
         "verdict": _verdicts(result, transfer, unmatched),
     }
     return pd.DataFrame(table, names.rename(label_key))
@@ -98,7 +96,7 @@ def _verdicts(result: Result, transfer: Transfer, unmatched: Array) -> Array:
     rules = {
         "absent": np.isnan(unmatched),
         "unmatched": unmatched > 0.5,
-        "ambiguous": (evidence.confusion.diagonal() < 1 - _AMBIGUOUS) & transfer.rests_on_links,
+        "ambiguous": (evidence.confusion.diagonal() < 1 - _AMBIGUOUS) & rests_on_links(result),
         DOUBTFUL: evidence.disagrees | result.doubts_every_cell,
         UNCHECKED: np.isnan(evidence.agreement),
     }

@@ -1,5 +1,6 @@
 """One side's labels as the other receives them, and how sure each is."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,14 +9,19 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from sklearn.metrics.pairwise import euclidean_distances
+from sklearn.preprocessing import normalize
 
 from .._align.knowledge._levels import less_baseline, marker_agreement, steadied
+from .._align.solving._matching import row_blocks
+from .._caller import option
+from .._checks import check_memory
 from .._evidence._verdict import FEWEST_ITEMS
 from .._evidence._wording import KINDS
 from .._logging import warn
 from .._read._columns import labels, one_hot
 from .._store._measured import Measured, linked_features, measure
 from .._store._result import Result
+from .._threads import blocks
 from .._types import Array, Side, Sides
 
 #: A plan that rests on links is blurred on purpose, which understates a label's lead. This power restores it.
@@ -36,6 +42,8 @@ _LEAST_AGREEMENT = 0.5
 _TOLD_APART = 0.5
 #: Smaller odds are dropped, so that thousands of labels cost little.
 _NEGLIGIBLE_ODDS = 1e-3
+#: Labels are compared with all others this many at a time, as a table of all pairs can outgrow that of the cells.
+_LABELS_PER_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -44,14 +52,15 @@ class LabelEvidence:
 
     #: The cosine between the label's profiles on the two sides, in its markers.
     agreement: Array
-    #: Labels by labels: the squared distance of their linked features, in the cells' standard deviations.
-    distances: Array
+    #: The labels that have enough cells, and their linked features in the cells' standard deviations.
+    measured: Array
+    places: Array
 
     @classmethod
     def of(cls, result: Result, giver: Side, groups: Sides[pd.Categorical]) -> Self:
         """Compare the giver's own labels with those that the other side received."""
         count = len(groups[giver].categories)
-        unknown = cls(np.full(count, np.nan), np.full((count, count), np.nan))
+        unknown = cls(np.full(count, np.nan), np.empty(0, int), np.empty((0, 0)))
         links = result.links
         if links is None:
             return unknown
@@ -63,20 +72,43 @@ class LabelEvidence:
             return unknown
         if len(linked.source.features) < FEWEST_ITEMS:
             return unknown
-        return cls(_agreement(means, giver, result.part), means[giver].distances())
+        own = means[giver]
+        measured = np.flatnonzero(own.is_measured)
+        return cls(_agreement(means, giver, result.part), measured, own.means[measured] / own.deviations)
 
     @property
     def disagrees(self) -> Array:
         """Which labels' markers look unlike on the two sides."""
         return self.agreement < _LEAST_AGREEMENT
 
-    @property
+    def nearest(self) -> tuple[Array, Array]:
+        """Return each label's nearest other one and the distance to it, or -1 and NaN."""
+        nearest = np.full(len(self.agreement), -1)
+        distances = np.full(len(self.agreement), np.nan)
+        if len(self.measured) > 1:
+            for own, squares in self._squared_distances():
+                nearest[own] = self.measured[squares.argmin(axis=1)]
+                distances[own] = np.sqrt(squares.min(axis=1))
+        return nearest, distances
+
+    @cached_property
     def confusion(self) -> sp.csr_matrix:
         """Labels by labels: the chance that a cell which is matched to one is of the other."""
-        odds = np.nan_to_num(np.exp(-self.distances / _TOLD_APART))
-        np.fill_diagonal(odds, 1)
-        odds[odds < _NEGLIGIBLE_ODDS] = 0
-        return sp.csr_matrix(odds / odds.sum(axis=1, keepdims=True), dtype=np.float32)
+        count = len(self.agreement)
+        others = [sp.csr_matrix((0, len(self.measured)), dtype=np.float32)]
+        for _, squares in self._squared_distances():
+            block = np.exp(-squares / _TOLD_APART)
+            others.append(sp.csr_matrix(block * (block >= _NEGLIGIBLE_ODDS), dtype=np.float32))
+        itself = sp.eye(count, dtype=np.float32, format="csr")
+        odds = itself + itself[:, self.measured] @ sp.vstack(others) @ itself[self.measured]
+        return normalize(odds, "l1", copy=False)
+
+    def _squared_distances(self) -> Iterator[tuple[Array, Array]]:
+        """Yield a few labels, and their squared distances to all that are measured. That to itself is infinite."""
+        for rows in blocks(len(self.measured), _LABELS_PER_BLOCK):
+            squares = euclidean_distances(self.places[rows], self.places, squared=True)
+            np.fill_diagonal(squares[:, rows], np.inf)
+            yield self.measured[rows], squares
 
 
 def _order(result: Result, side: Side) -> Array:
@@ -113,11 +145,6 @@ class _LabelMeans:
         """Which labels have enough cells."""
         return self.sizes >= FEWEST_CELLS
 
-    def distances(self) -> Array:
-        """Return the squared distances between the labels."""
-        squares = euclidean_distances(self.means / self.deviations, squared=True)
-        return np.where(np.outer(self.is_measured, self.is_measured), squares, np.nan)
-
 
 def _agreement(sides: Sides[_LabelMeans], giver: Side, part: Side | None) -> Array:
     """Return the cosine between each label's two profiles, seen from where the fit saw them."""
@@ -141,8 +168,9 @@ class Transfer:
     receiver: Side
     #: The other side's own labels.
     known: pd.Categorical
-    #: Receiving cells by labels: each label's share among the cell's labelled matches.
-    shares: Array
+    evidence: LabelEvidence
+    #: Receiving cells by labels, in single precision.
+    probabilities: Array
 
     @classmethod
     def of(cls, result: Result, label_key: str, receiver: Side) -> Self:
@@ -153,42 +181,48 @@ class Transfer:
             raise ValueError(
                 f"{giver.place} has no labels in {label_key!r}. To transfer the other way, pass to={giver.name!r}."
             )
-        votes = np.maximum(result.matching.carry(one_hot(known), to=receiver, among=known.codes >= 0), 0)
-        return cls(result, receiver, known, votes / votes.sum(axis=1, keepdims=True))
+        cells = result.sides[receiver].adata.n_obs
+        # Cells outside the fit get rows too, in a second table.
+        tables = 1 if len(result.rows[receiver]) == cells else 2
+        check_memory(
+            f"A table of {cells:,} cells by {len(known.categories):,} labels",
+            4 * tables * cells * len(known.categories),
+            f"Pass a coarser {option('label_key')}, or a part of the cells at a time.",
+        )
+        shares = result.matching.votes(one_hot(known), to=receiver)
+        voted = pd.Categorical.from_codes(shares.argmax(axis=1), known.categories)
+        evidence = LabelEvidence.of(result, receiver.other, Sides(voted, known).seen_from(receiver))
+        _spread(shares, _trust_in_matches(result, receiver), evidence if rests_on_links(result) else None)
+        return cls(result, receiver, known, evidence, shares)
 
-    @cached_property
-    def evidence(self) -> LabelEvidence:
-        """What the linked features say of each label."""
-        voted = pd.Categorical.from_codes(self.shares.argmax(axis=1), self.known.categories)
-        return LabelEvidence.of(self.result, self.receiver.other, Sides(voted, self.known).seen_from(self.receiver))
 
-    @property
-    def rests_on_links(self) -> bool:
-        """Whether links are all that the fit went by. Pairs or labels can tell apart what links can't."""
-        result = self.result
-        others = (set(KINDS) - {"links"}) & set(result.params)
-        return result.has_absolute_mass and not others
+def rests_on_links(result: Result) -> bool:
+    """Say whether links are all that a fit went by. Pairs or labels can tell apart what links can't."""
+    others = (set(KINDS) - {"links"}) & set(result.params)
+    return result.has_absolute_mass and not others
 
-    def probabilities(self) -> Array:
-        """Return the shares, spread over the labels that the evidence leaves open."""
-        shares = self.shares
-        trust = self._trust_in_matches()
-        if self.rests_on_links:
-            agreement = np.nan_to_num(self.evidence.agreement, nan=1).clip(0, 1)
+
+def _spread(table: Array, trust_in_matches: Array, evidence: LabelEvidence | None) -> None:
+    """Turn shares of votes into probabilities in place, spread over the labels that the evidence leaves open."""
+    for rows in row_blocks(table):
+        shares = table[rows].astype(np.float64)
+        trust = trust_in_matches[rows]
+        if evidence is not None:
+            agreement = np.nan_to_num(evidence.agreement, nan=1).clip(0, 1)
             trust = trust * agreement[shares.argmax(axis=1)] ** _AGREEMENT_EXPONENT
-            shares = shares**_SHARPENING
+            shares **= _SHARPENING
             shares /= shares.sum(axis=1, keepdims=True)
-            shares = shares @ self.evidence.confusion
+            shares = shares @ evidence.confusion
         # Matches that are not to be trusted say nothing of a cell's type. Beside a single label stands "another".
-        return np.asarray(trust[:, None] * shares + (1 - trust[:, None]) / max(shares.shape[1], 2))
+        table[rows] = trust[:, None] * shares + (1 - trust[:, None]) / max(shares.shape[1], 2)
 
-    def _trust_in_matches(self) -> Array:
-        """Return each cell's chance of being matched to its own type, as far as the fit itself can tell."""
-        result = self.result
-        trust = np.full(len(self.shares), TRUST_IN_DOUBT if result.doubts_every_cell else 1, np.float32)
-        if result.proportions_estimated:
-            mass = np.minimum(result.per_cell(self.receiver, "mass"), 1)
-            trust *= mass if result.has_absolute_mass else mass**_RELATIVE_MASS_EXPONENT
-        if "composition" in result.candidates:
-            trust *= result.per_cell(self.receiver, "stability")
-        return trust
+
+def _trust_in_matches(result: Result, receiver: Side) -> Array:
+    """Return each cell's chance of being matched to its own type, as far as the fit itself can tell."""
+    trust = np.full(len(result.rows[receiver]), TRUST_IN_DOUBT if result.doubts_every_cell else 1, np.float32)
+    if result.proportions_estimated:
+        mass = np.minimum(result.per_cell(receiver, "mass"), 1)
+        trust *= mass if result.has_absolute_mass else mass**_RELATIVE_MASS_EXPONENT
+    if "composition" in result.candidates:
+        trust *= result.per_cell(receiver, "stability")
+    return trust

@@ -87,7 +87,7 @@ def transfer_labels(
         side = result.side_of(to, "to")
         transfer = Transfer.of(result, label_key, side)
         known = transfer.known
-        probabilities = transfer.probabilities().astype(np.float32)
+        probabilities = transfer.probabilities
         mass = result.per_cell(side, "mass")
         write = partial(write_labels, result, side)
 

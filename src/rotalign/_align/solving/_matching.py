@@ -3,16 +3,26 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from ..._spaces._scaling import dense
+from ..._threads import blocks
 from ..._types import Array, Operator, Side, Sides
 from ...core import Coupling
+from ...core._backends import _tiles
 from ...core._cost import Cost
 from ._landmarks import Groups
 
 #: The weight left to a cell that is to have no say: its logarithm must stay finite.
 _NO_SAY = 1e-300
+#: Tables of cells by classes are worked on in blocks of this many entries, so that no step copies them whole.
+_ENTRIES_PER_BLOCK = 500_000
+
+
+def row_blocks(table: Array) -> list[slice]:
+    """Cut a table into blocks of rows whose copies are small."""
+    return blocks(len(table), max(_ENTRIES_PER_BLOCK // table.shape[1], 1))
 
 
 @dataclass(frozen=True)
@@ -46,21 +56,51 @@ class Matching:
 
     def carry(self, values: Operator, *, to: Side = Side.SOURCE, among: Array | None = None) -> Array:
         """Give each cell of one side the mean `values` of its matches, or of those that `among` marks."""
+        coupling, givers = self._towards(to, among)
+        averages = coupling.average(dense(givers.mean(values) if givers else values))
+        return averages if to == Side.SOURCE else np.asarray(averages[self.groups.members])
+
+    def votes(self, classes: sp.csr_matrix, *, to: Side) -> Array:
+        """Give each cell of one side the share of each class among those of its matches that have one.
+
+        The classes stay sparse, so thousands take no longer than a few, and no memory but the result's.
+        """
+        coupling, givers = self._towards(to, classes.getnnz(axis=1) > 0)
+        ballots = sp.csr_matrix((givers.mean(classes) if givers else classes).T)
+        source, target = coupling.backend.cost
+        cells = len(source) if to == Side.SOURCE else len(self.groups.members)
+        shares = np.empty((cells, classes.shape[1]), np.float32)
+        if to == Side.TARGET:
+            # Cells of one group share a row, which is counted once, for the first of them.
+            _, places = np.unique(self.groups.members, return_index=True)
+        else:
+            places = np.arange(cells)
+        for rows, tile in _tiles.logits(source, target, coupling.epsilon, coupling.column_offsets):
+            tile -= tile.max(axis=1, keepdims=True)
+            counted = ballots @ np.exp(tile.clip(_tiles.FLOOR, 0, out=tile), out=tile).T
+            shares[places[rows]] = (counted / counted.sum(axis=0)).T
+        if len(places) < cells:
+            for rows in row_blocks(shares):
+                shares[rows] = shares[places[self.groups.members[rows]]]
+        return shares
+
+    def _towards(self, to: Side, among: Array | None) -> tuple[Coupling, Groups | None]:
+        """Return the plan with one side as its rows, and the groups that its columns stand for, if they do."""
         if among is not None and among.all():
             among = None
         if to == Side.SOURCE:
-            return self._carry_to_source(values, among)
-        return self._carry_to_target(values, among)
+            return self._towards_source(among)
+        return self._towards_target(among), None
 
-    def _carry_to_source(self, values: Operator, among: Array | None) -> Array:
+    def _towards_source(self, among: Array | None) -> tuple[Coupling, Groups]:
         coupling = self.coupling
         groups = self.groups
         if among is not None:
             groups = Groups(groups.members, np.where(among, groups.cell_weights, _NO_SAY))
             coupling = replace(coupling, weights=Sides(coupling.weights.source, groups.weights))
-        return coupling.average(dense(groups.mean(values)))
+        return coupling, groups
 
-    def _carry_to_target(self, values: Operator, among: Array | None) -> Array:
+    def _towards_target(self, among: Array | None) -> Coupling:
         source_weights = self.coupling.weights.source
         if self.source_mass is not None:
             source_weights = source_weights * self.source_mass
@@ -69,5 +109,4 @@ class Matching:
         coupling = self.coupling
         if source_weights is not coupling.weights.source:  # an unchanged plan keeps the back end that it has built
             coupling = replace(coupling, weights=Sides(source_weights, self.groups.weights))
-        by_group: Array = coupling.T.average(dense(values))
-        return np.asarray(by_group[self.groups.members])
+        return coupling.T
