@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +30,19 @@ _LEEWAY = 0.05
 _LEAST_OFFSET = 0.3
 #: The held-out test takes at most this many known cells a side, so that its time does not grow with the data.
 _MOST_TESTED = 2000
+#: More labels than this share as many columns of the cost. With fewer, unlike labels would overlap.
+_MOST_COLUMNS = 64
+
+
+class _Regression(NamedTuple):
+    """The reference cells by labels, as `reference @ slopes`. With many labels the product is never formed."""
+
+    reference: Array
+    slopes: Array
+
+    def along(self, axes: Array) -> Array:
+        """Return the cells' values for some mixes of the labels."""
+        return np.asarray(self.reference @ (self.slopes @ axes))
 
 
 @dataclass(frozen=True)
@@ -79,6 +92,17 @@ class Anchors:
         """Foretell, for cells of this side, the components of their counterparts."""
         kept, averages = self.counterparts(other)
         return kept.predict(averages @ other.components, predictors)
+
+    def members(self, classes: Array) -> sp.csr_matrix:
+        """Return the known cells by some classes, which are in rising order."""
+        cells = np.flatnonzero(np.isin(self.classes, classes))
+        columns = np.searchsorted(classes, self.classes[cells])
+        return sp.csr_matrix((np.ones(len(cells)), (cells, columns)), (len(self.classes), len(classes)))
+
+    def regression(self, values: sp.csr_matrix) -> _Regression:
+        """Predict how far the reference cells' values lie from the known cells' mean."""
+        centre = self.predictors.mean(axis=0)
+        return _Regression(self.reference - centre, _ridge_fit(self.predictors - centre) @ values)
 
     def predict(self, values: Array, predictors: Array) -> Array:
         """Fit values of the known cells by a ridge regression with an intercept, and apply it to other cells."""
@@ -200,25 +224,61 @@ class LabelPrior(AnchorPrior):
 
     def likeness(self, weights: Sides[Array]) -> Cost:
         """Return the cosine between the chances of each label, which unlike the scores ignore how common it is."""
-        classes = np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)
-        chances = [side.predict((side.classes[:, None] == classes) * 1.0, side.reference) for side in self.anchors]
-        if len(classes) > 1:
+        members = self._members()
+        fits = [side.regression(own) for side, own in zip(self.anchors, members, strict=True)]
+        axes = _label_axes(fits)
+        chances = [fit.along(axes) for fit in fits]
+        if len(axes) > 1:
             chances = [side - own @ side for side, own in zip(chances, weights, strict=True)]
+        else:
+            chances = [side + own.nnz / own.shape[0] for side, own in zip(chances, members, strict=True)]
         return Cost(*map(unit_rows, chances))
+
+    def _members(self) -> Sides[sp.csr_matrix]:
+        """Return each side's known cells by the labels that both sides have."""
+        classes = np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)
+        return Sides(*(side.members(classes) for side in self.anchors))
 
     def _scores(self, estimate: Estimate) -> Iterator[tuple[Array, Array]]:
         """Yield each side's scores: those predicted for the reference cells, and those of the known cells."""
-        classes = np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)
-        for anchors, weights in zip(self.anchors, estimate.weights, strict=True):
-            members = (anchors.classes[:, None] == classes).astype(np.float32)
-            shares = members.mean(axis=0)
-            # Rare labels weigh more. With one label and no other to set it against, the contrast is with all cells.
-            known = (members - shares * (shares < 1)) / np.sqrt(shares)
-            reference, fit = anchors.ridge(weights)
+        contrasts = list(map(_Contrasts.of, self._members()))
+        fits = list(map(_Contrasts.fit, contrasts, self.anchors, estimate.weights))
+        axes = _label_axes(fits)
+        for anchors, own, fit in zip(self.anchors, contrasts, fits, strict=True):
             # The other side may hold the cells of a label that it lacks, under another name or none. They stay free.
-            is_shared = members.sum(axis=1, keepdims=True)
+            is_shared = own.members.getnnz(axis=1)[:, None].astype(np.float32)
             say = anchors.predict(is_shared, anchors.reference).clip(0, 1).astype(np.float32)
-            yield unit_rows(reference @ (fit @ known)) * say, unit_rows(known) * is_shared
+            yield unit_rows(fit.along(axes)) * say, unit_rows(own.members @ axes - own.centre @ axes) * is_shared
+
+
+class _Contrasts(NamedTuple):
+    """The known cells' scores for each label, as `members - centre`, so that they stay sparse."""
+
+    members: sp.csr_matrix
+    centre: Array
+
+    @classmethod
+    def of(cls, members: sp.csr_matrix) -> Self:
+        """Weigh rare labels more. With one label and no other to set it against, the contrast is with all cells."""
+        shares = members.getnnz(axis=0) / members.shape[0]
+        roots = np.sqrt(shares)
+        return cls(members @ sp.diags(1 / roots), roots * (shares < 1))
+
+    def fit(self, anchors: Anchors, weights: Array) -> _Regression:
+        """Predict the scores for the reference cells."""
+        reference, fit = anchors.ridge(weights)
+        return _Regression(reference, fit @ self.members - np.outer(fit.sum(axis=1), self.centre))
+
+
+def _label_axes(fits: list[_Regression]) -> Array:
+    """Return labels by columns: one column for each of a few, and for many the mixes that the cells show best."""
+    labels = fits[0].slopes.shape[1]
+    if labels <= _MOST_COLUMNS:
+        return np.eye(labels)
+    # These few rows have the same scatter as the predictions for all cells.
+    rows = np.vstack([np.linalg.qr(fit.reference, mode="r") @ fit.slopes for fit in fits])
+    _, mixes = np.linalg.eigh(rows @ rows.T)
+    return np.asarray(np.linalg.qr(rows.T @ mixes[:, ::-1][:, :_MOST_COLUMNS]).Q)
 
 
 def _parts(size: int, count: int, rng: np.random.Generator) -> list[tuple[Array, Array]]:
