@@ -21,6 +21,7 @@ from .knowledge._knowledge import Knowledge
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
+from .knowledge._profiles import match_profiles
 from .knowledge._proportions import AUTO_BALANCE, ROUNDS, Composition, estimate_proportions
 from .knowledge._weighing import Priors
 from .solving._extension import Extension
@@ -161,6 +162,11 @@ def _test_knowledge(
 
     automatic = settings.balance == "auto"
     populations = Sides(*(Population.of(side.reference, side.weights, favour_rare=automatic) for side in sketches))
+    if knowledge.links and knowledge.links.profiles is not None:
+        rest = knowledge._replace(links=None)
+        others = Priors.of(rest, sketches, populations, lambda: reference.graphs, rng, may_narrow=False)
+        if matched := match_profiles(knowledge.links, others, populations, sketches, reference.weights, rng):
+            return matched
     priors = Priors.of(knowledge, sketches, populations, lambda: reference.graphs, rng, may_narrow=automatic)
     tested = TestedKnowledge(priors, as_given)
     needs_estimate = priors.are_strong or (automatic and priors.borne_out)

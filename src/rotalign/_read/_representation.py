@@ -18,6 +18,8 @@ from ._values import DESCRIPTIONS
 
 #: Fewer cells have no neighbourhoods to compare.
 FEWEST_CELLS = 10
+#: Mean profiles need none. Fewer than this have no direction but that from one to the other.
+_FEWEST_PROFILES = 3
 #: Up to this many features are used as they are, so that M names them. More are reduced to components.
 SMALL_PANEL = 300
 #: A component is the controls' own if they have this share of its squared loadings.
@@ -61,7 +63,7 @@ def describe_reading(recipe: Recipe) -> str:
 
 def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: Recipe | None = None) -> Representation:
     """Choose, check and read a modality's representation. `prepared` is the recipe that `pp.prepare` left."""
-    check_size(side, side.adata.n_obs)
+    check_size(side, side.adata.n_obs, _FEWEST_PROFILES)
     if layer is not None and layer not in side.adata.layers:
         form = way(python="{modality: layer}", command="--layer MODALITY=NAME")
         raise unknown(layer, f"{side.place}.layers", side.adata.layers, f"For one side only, pass {form}.")
@@ -84,7 +86,7 @@ def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: 
     if len(rows) == 0:
         raise constant_error(matrix)
     if empty := len(matrix.cells) - len(rows):
-        check_size(side, len(rows))
+        check_size(side, len(rows), _FEWEST_PROFILES)
         place = matrix.place if recipe.obsm is None else f"{side.place}.X"
         warn(f"{place} has {counted(empty, 'cell')} with no counts. They are left out, and their results are NaN.")
     if use_rep is None and len(matrix.features) > SMALL_PANEL and _width(recipe, matrix) > SMALL_PANEL:
@@ -161,10 +163,13 @@ def _still_made_by(recipe: Recipe, side: Modality) -> bool:
     return np.allclose(dense(remade), dense(embedding.read(rows)), atol=1e-4)
 
 
-def check_size(side: Modality, cells: int) -> None:
+def check_size(side: Modality, cells: int, fewest: int = FEWEST_CELLS) -> None:
     """Refuse a modality of too few cells."""
-    if cells < FEWEST_CELLS:
-        raise ValueError(f"{side.place} has too few cells to align: {cells} with data. Pass at least {FEWEST_CELLS}.")
+    if cells < fewest:
+        raise ValueError(
+            f"{side.place} has too few cells to align: {cells} with data. Pass at least {FEWEST_CELLS}. "
+            f"As few as {_FEWEST_PROFILES} mean profiles can be aligned to cells, by links alone."
+        )
 
 
 def constant_error(matrix: Matrix) -> ValueError:

@@ -46,6 +46,10 @@ _OVERSCALED = 1.5
 _BASES = (np.e, 2, 10)
 #: A median cell this far outside the fitted cells' range is on another scale.
 _SCALE_MARGIN = 0.1
+#: More rows than this are not taken for mean profiles.
+MOST_PROFILES = 1000
+#: A wider matrix holds genes, and single cells show under half of those.
+_WIDEST_PANEL = 300
 
 
 def judge(sample: Operator, kind: Kind | None) -> Holds:
@@ -67,6 +71,11 @@ def judge(sample: Operator, kind: Kind | None) -> Holds:
     if kind == "atac" or not _is_skewed(values.toarray()):
         return "other"
     return "amounts" if kind == "rna" else "intensities"
+
+
+def are_full(rows: Operator) -> bool:
+    """Say whether the fuller rows are mostly non-zero, as means over many cells are. Rare types' means are not."""
+    return bool(np.quantile(row_sums(rows != 0), 0.75) > rows.shape[1] / 2)
 
 
 def counted_depth(sample: Operator) -> float:
@@ -141,6 +150,8 @@ def _is_linear(values: sp.csr_matrix) -> bool:
     """Tell fractions that are proportional to amounts from logarithms, whatever their unit."""
     if values.data.max() > _LARGEST_LOGARITHM or _is_nearly_whole(values.data) or _has_even_steps(values):
         return True
+    if values.shape[0] <= MOST_PROFILES and values.shape[1] > _WIDEST_PANEL and are_full(values):
+        return _has_equal_totals(values)  # means of logarithms have a long tail too, as most are near 0
     high, highest = np.quantile(values.data, [0.9, 0.999])
     return bool(highest > _LONG_TAIL * high or _has_equal_totals(values))
 

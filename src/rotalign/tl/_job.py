@@ -17,6 +17,7 @@ from .._read._columns import weights
 from .._read._knowledge import LinkCorrector, choose_links, read_knowledge
 from .._read._modality import Modality, choose_modalities
 from .._read._orientation import check_orientation
+from .._read._profiles import with_profiles
 from .._read._representation import Representation, represent
 from .._read.links._find import LinkTable
 from .._read.samples._names import batch_columns, sample_names
@@ -106,6 +107,7 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
         label_key=options.label_key,
         correctors=correctors,
     )
+    knowledge = with_profiles(knowledge, data, may_match=settings.balance == "auto" and settings.prior_weight > 0)
     masses = Sides(*weights(sides, options.weights_key, rows))
     return Job(data, masses, knowledge, options, settings, links)
 

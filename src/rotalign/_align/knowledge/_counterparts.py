@@ -9,7 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 from ..._spaces._scaling import unit_rows
 from ..._types import Array, Side, Sides
 from ...core._cost import Cost
-from ._levels import marker_agreement
+from ._levels import Levels, marker_agreement
 from ._narrowing import Narrowing
 from ._population import Population
 from ._prior import Estimate, Prior, mean_term
@@ -65,17 +65,16 @@ def masses(
             # The composition says itself which types of the whole the part lacks.
             mass *= np.minimum(pooling @ narrowing.enrichment(populations) / _PRESENT, 1)
         elif narrowing and all(prior.shows_markers for prior in priors):
-            mass *= _marker_limit(narrowing, pooling)
+            mass *= marker_limit(narrowing.levels, narrowing.plan, pooling)
         return np.asarray(population.neighbours @ mass[groups.members])
 
     return Sides(*map(judge, Side))
 
 
-def _marker_limit(narrowing: Narrowing, pooling: Array) -> Array:
+def marker_limit(levels: Levels, plan: Array, pooling: Array) -> Array:
     """Return the most mass that its markers allow each group of the part."""
     # Another tissue is narrow too: it gathers on the type that it is least unlike, without having its markers.
-    levels = narrowing.levels
-    agreement = marker_agreement(pooling @ levels.part, pooling @ narrowing.plan @ levels.whole)
+    agreement = marker_agreement(pooling @ levels.part, pooling @ plan @ levels.whole)
     return np.asarray(np.clip(agreement / _CLEAR_MARKERS, 0, 1) ** 2)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._types import Array, Operator, Sides
+from ..._types import Array, Operator, Side, Sides
 
 #: Gives the linked features of the cells asked for, as sparse as they are stored.
 LinkReader: TypeAlias = Callable[[Array], Operator]
@@ -22,6 +22,8 @@ class Links(NamedTuple):
     sign_is_open: bool = False
     #: Where they join open chromatin to another assay, how many peaks each column sums.
     peaks: Array | None = None
+    #: The side whose rows are mean profiles, one for each type, if either's are.
+    profiles: Side | None = None
 
     @classmethod
     def of(cls, values: Sides[Operator], weights: Array) -> "Links":

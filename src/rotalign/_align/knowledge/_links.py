@@ -27,6 +27,11 @@ _COMPONENTS = 50
 _PROGRAMME_AXES = 2
 
 
+def smoothing(population: Population) -> sp.csr_matrix:
+    """Return cells by cells: the mix of each cell and its neighbourhood."""
+    return _OWN_SHARE * sp.eye(len(population.weights)) + (1 - _OWN_SHARE) * population.neighbours
+
+
 @dataclass(frozen=True)
 class Smoothed:
     """One side's linked features, smoothed over neighbours and standardised, as `scores @ loadings.T`."""
@@ -41,8 +46,7 @@ class Smoothed:
         """Smooth and reduce cells by features. A sparse matrix stays sparse."""
         weights = population.weights
         standardised = _standardised(values, weights)
-        smoothing = _OWN_SHARE * sp.eye(len(weights)) + (1 - _OWN_SHARE) * population.neighbours
-        smoothed = aslinearoperator(smoothing) @ standardised
+        smoothed = aslinearoperator(smoothing(population)) @ standardised
         if values.shape[1] <= _COMPONENTS:
             loadings = np.eye(values.shape[1])
         else:
@@ -145,8 +149,9 @@ class LinkPrior(Prior):
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
     ) -> Iterator[Agreement]:
         """Hold out whole links."""
+        weights = Sides(*(side.group_weights for side in populations.seen_from(part)))
         for held_out in split(self.means.source.shape[1], count, rng):
-            yield _level_agreement(self.levels(populations, part, ~held_out), held_out, populations.seen_from(part))
+            yield level_agreement(self.levels(populations, part, ~held_out), held_out, weights)
 
     def _take(self, cells: int, links: Array) -> "LinkPrior":
         features = Sides(*(side.take(cells, links) for side in self.features))
@@ -218,13 +223,13 @@ class SharedPrior(Prior):
     ) -> Iterator[Agreement]:
         """Hold out whole columns."""
         levels = self.levels(populations, part)
+        weights = Sides(*(side.group_weights for side in populations.seen_from(part)))
         for held_out in split(levels.part.shape[1], count, rng):
-            yield _level_agreement(levels, held_out, populations.seen_from(part))
+            yield level_agreement(levels, held_out, weights)
 
 
-def _level_agreement(levels: Levels, held_out: Array, populations: Sides[Population]) -> Agreement:
-    """Match on the other features, and judge by the held-out ones. `populations` has the part first."""
-    weights = Sides(populations.source.group_weights, populations.target.group_weights)
+def level_agreement(levels: Levels, held_out: Array, weights: Sides[Array]) -> Agreement:
+    """Match on the other features, and judge by the held-out ones. `weights` has the part's first."""
     plan = Levels(levels.part[:, ~held_out], levels.whole[:, ~held_out]).plan(weights)
     roots = np.sqrt(weights.source)[:, None]
     seen = unit_rows((roots * levels.part).T)

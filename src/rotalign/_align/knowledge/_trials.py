@@ -20,22 +20,24 @@ _FOLDS_FOR_MANY = 3
 
 def held_out_evidence(prior: Prior, trial: Sides[Population], seed: int) -> Evidence:
     """Test one kind of knowledge on its own. `trial` holds the first `TRIAL_CELLS` reference cells."""
-    folds = prior.folds(_fold_count(prior), TRIAL_CELLS, np.random.default_rng(seed))
-    return _summed(
+    folds = prior.folds(fold_count(prior), TRIAL_CELLS, np.random.default_rng(seed))
+    return summed(
         prior, (fold.judge(estimate_proportions([fold.seen], trial, rounds=_TRIAL_ROUNDS)) for fold in folds)
     )
 
 
 def level_evidence(prior: Prior, populations: Sides[Population], part: Side, seed: int) -> Evidence:
     """Test where one kind of knowledge places a side that is only a part of the other."""
-    return _summed(prior, prior.held_out_levels(populations, part, _fold_count(prior), np.random.default_rng(seed)))
+    return summed(prior, prior.held_out_levels(populations, part, fold_count(prior), np.random.default_rng(seed)))
 
 
-def _fold_count(prior: Prior) -> int:
+def fold_count(prior: Prior) -> int:
+    """Return the number of parts that knowledge is held out in."""
     return _FOLDS_FOR_MANY if prior.count > MANY else _FOLDS_FOR_FEW
 
 
-def _summed(prior: Prior, outcomes: Iterable[Agreement]) -> Evidence:
+def summed(prior: Prior, outcomes: Iterable[Agreement]) -> Evidence:
+    """Sum the folds' outcomes up."""
     untested = Evidence(prior.kind, prior.count, np.nan, np.nan)
     if prior.count < FEWEST_ITEMS:
         return untested
