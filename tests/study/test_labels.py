@@ -83,3 +83,8 @@ def test_bad_requests(adata):
     adata.uns["rot"]["version"] = 99
     with pytest.raises(ValueError, match="Upgrade rotalign"):
         ra.get.evidence(adata)
+
+
+def test_the_plot_shows_the_samples_by_default(adata):
+    legend = ra.pl.embedding(adata, show=False).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["a", "b", "c"]

@@ -176,7 +176,7 @@ def test_a_mosaic_survives_saving_slicing_and_updating(bridged, tmp_path):
 def test_the_plot_draws_each_cell_once(bridged):
     panels = ra.pl.embedding(bridged, ["modality", "rna:cell_type"], show=False)
     assert [len(panel.collections[0].get_offsets()) for panel in panels] == [600, 600]
-    legend = ra.pl.embedding(bridged, show=False).get_legend()
+    legend = ra.pl.embedding(bridged, "rot_sample", show=False).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["a", "b", "c"]
 
 

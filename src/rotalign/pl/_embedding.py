@@ -22,7 +22,7 @@ from ._canvas import Canvas, Drawn, Keys, Panels, listed, plane, plot, scatter, 
 @plot
 def embedding(
     mdata: MuData | AnnData,
-    color: Keys | None = None,
+    color: Keys = "modality",
     *,
     basis: Literal["pca", "umap"] = "pca",
     key: str = "rot",
@@ -41,7 +41,7 @@ def embedding(
         An aligned MuData, or an integrated study.
     color
         ``"modality"`` or an ``obs`` column of either side, or several. Colours in ``.uns`` are kept.
-        By default the modality, or a study's samples.
+        A study of one modality shows its samples by default.
     basis
         Two principal components, or a UMAP computed now.
     key
@@ -50,8 +50,8 @@ def embedding(
     """
     check_choice("basis", basis, ("pca", "umap"))
     joint = get.joint(mdata, key=key)
-    if color is None:
-        color = Slots(key)["sample"] if is_study(mdata, key) else "modality"
+    if isinstance(color, str) and color == "modality" and color not in joint.obs:
+        color = Slots(key)["sample"]
     for name in listed(color):
         if name not in joint.obs:
             joint.obs[name] = _prefixed_column(mdata, key, name, joint.obs)
