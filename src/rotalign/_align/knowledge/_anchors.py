@@ -32,6 +32,8 @@ _LEAST_OFFSET = 0.3
 _MOST_TESTED = 2000
 #: More labels than this share as many columns of the cost. With fewer, unlike labels would overlap.
 _MOST_COLUMNS = 64
+#: Their term then grows by at most this factor, so that other knowledge keeps a say.
+_MOST_EMPHASIS = 3
 
 
 class _Regression(NamedTuple):
@@ -208,6 +210,12 @@ class LabelPrior(AnchorPrior):
     """Scores every cell for each label that both sides have, and rewards equal scores."""
 
     kind: str = "label_key"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Labels that share columns are less far apart. A stronger term makes up for that.
+        labels = self._members().source.shape[1]
+        self.trust *= float(np.clip(labels / _MOST_COLUMNS, 1, _MOST_EMPHASIS))
 
     def term(self, estimate: Estimate) -> Cost:
         """Return the cost between the reference cells."""

@@ -74,7 +74,7 @@ class Prior(ABC):
     kind: str
     #: The number of links, columns, pairs or labelled cells.
     count: int
-    #: The spread of its term, from 0 to 1.
+    #: The spread of its term, which is 1 for full trust.
     trust: float = 1.0
     #: How far a true counterpart may fall short of the best ones, as this knowledge places its type only roughly.
     leeway: float = 0.0

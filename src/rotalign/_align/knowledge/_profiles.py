@@ -32,6 +32,8 @@ _MOST_LINKS = 2000
 _POWERS = np.geomspace(0.2, 2.5, 12)
 #: A profile that no cell takes keeps this share of its weight: it still needs a potential.
 _LEAST_SHARE = 1e-3
+#: A plan onto one profile alone has no covariance, so the others get more than a rough solve would round away.
+_LARGEST_SHARE = 0.98
 #: The matches outweigh M, which has only one row of each type to learn from.
 _SAY = 4.0
 #: The weight of plain likeness. It sets the cells of a pure sample apart, or M would have nothing to learn from.
@@ -45,7 +47,7 @@ class ProfilePrior(LinkPrior):
     matches: Cost = field(kw_only=True)
 
     def term(self, estimate: Estimate) -> Cost:  # noqa: ARG002
-        """Return the chance that a reference cell is of each profile's type."""
+        """Return how well each reference cell suits each profile."""
         return self.matches
 
 
@@ -64,10 +66,8 @@ class _Compared:
         profiles = profiles - np.minimum(profiles.min(axis=1, keepdims=True), 0)
         links = np.sort(np.argsort(-unit_rows(profiles).var(axis=0), kind="stable")[:_MOST_LINKS])
         smoothed = dense(smoothing(population) @ cells[:, links]).astype(np.float32)
-        groups = _shapes(population.groups.mean(smoothed))
-        scales = [unit_rows(profiles[:, links] ** power) for power in _POWERS]
-        fits = [population.group_weights @ (groups @ _shapes(scale).T).max(axis=1) for scale in scales]
-        return cls(population, smoothed, scales[int(np.argmax(fits))])
+        scales = (cls(population, smoothed, unit_rows(profiles[:, links] ** power)) for power in _POWERS)
+        return max(scales, key=cls._fit)
 
     def plan(self) -> Array:
         """Return each cell as a mixture of the profiles."""
@@ -92,6 +92,11 @@ class _Compared:
         groups = self.population.groups
         by_group = marker_limit(self._by_group(), groups.mean(plan), np.eye(len(groups.weights)))
         return np.asarray(self.population.neighbours @ by_group[groups.members])
+
+    def _fit(self) -> float:
+        """Return the mean cosine of each group of cells with its nearest profile."""
+        groups, profiles = map(unit_rows, self._by_group())
+        return float(self.population.group_weights @ (groups @ profiles.T).max(axis=1))
 
     def _by_group(self, seen: Array | slice = slice(None)) -> Levels:
         return _levels(steadied(self.population.groups.mean(self.cells)), steadied(self.profiles), seen)
@@ -119,6 +124,7 @@ def match_profiles(
     compared = _Compared.of(values[side], dense(values[side.other]), populations[side])
     plan = compared.plan().astype(np.float32)
     scores = plan + _TIE_BREAK * compared.cosines()
+    scores -= scores.mean(axis=0)  # how common a type is goes into its weight
     matches = Cost(*Sides(scores, np.eye(plan.shape[1], dtype=np.float32)).seen_from(side))
     prior = ProfilePrior(plain.features, plain.weights, plain.means, plain.breadths, _SAY, matches=matches)
     priors = replace(others, priors=[prior, *others.priors], evidence=[compared.evidence(prior, rng), *others.evidence])
@@ -137,7 +143,8 @@ def _composition(plan: Array, mass: Array, side: Side, sketches: Sides[Sketch], 
     cells, profiles = sketches.seen_from(side)
     order = np.argsort(profiles.rows)
     received = (cells.nearest.T @ given[side] @ plan)[order]
-    shares = received / received.sum() + _LEAST_SHARE / len(order)
+    shares = received / received.sum()
+    shares += max(shares.max() - _LARGEST_SHARE, _LEAST_SHARE) / len(shares)
     masses = (cells.nearest @ mass, (mass[:, None] * plan).max(axis=0)[order])
     floored = Sides(*(np.clip(own, _LEAST_SHARE, 1) for own in masses))
     return Composition(Sides(given[side], shares / shares.sum()).seen_from(side), floored.seen_from(side), None)
@@ -147,8 +154,3 @@ def _levels(cells: Array, profiles: Array, seen: Array | slice = slice(None)) ->
     """See both from the mean profile."""
     centre = profiles.mean(axis=0)
     return Levels(less_baseline(cells, [centre], seen), less_baseline(profiles, [centre], seen))
-
-
-def _shapes(rows: Array) -> Array:
-    """Return rows whose products are correlations."""
-    return unit_rows(rows - rows.mean(axis=1, keepdims=True))
