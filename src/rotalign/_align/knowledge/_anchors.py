@@ -242,6 +242,23 @@ class LabelPrior(AnchorPrior):
             chances = [side + own.nnz / own.shape[0] for side, own in zip(chances, members, strict=True)]
         return Cost(*map(unit_rows, chances))
 
+    def balanced(self, weights: Sides[Array]) -> Sides[Array]:
+        """Give each of many labels the share of the target that it has of the source.
+
+        Labels that share columns overlap, so the surplus of one would push the cells of others out of place.
+        """
+        members = self._members()
+        if members.source.shape[1] <= _MOST_COLUMNS:
+            return weights
+        rows = Sides(self.anchors.source.rows, self.anchors.target.rows)
+        sent, held = (members[side].T @ weights[side][rows[side]] for side in Side)
+        # The fewer cells are labelled, the less their numbers say of the rest.
+        coverage = min(sent.sum(), held.sum())
+        ratios = (sent / sent.sum() / (held / held.sum())) ** coverage
+        target = weights.target.copy()
+        target[rows.target] *= np.exp(members.target @ np.log(ratios))
+        return Sides(weights.source, target / target.sum())
+
     def _members(self) -> Sides[sp.csr_matrix]:
         """Return each side's known cells by the labels that both sides have."""
         classes = np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)

@@ -7,6 +7,7 @@ import numpy as np
 from ..._spaces._sketch import Sketch
 from ..._types import Array, Sides
 from ..geometry._rivals import DISTINCT, Rivals
+from ._anchors import LabelPrior
 from ._counterparts import masses
 from ._narrowing import Narrowing
 from ._population import Population
@@ -45,6 +46,9 @@ def choose_composition(
         priors = priors.under(narrowing)
         part = narrowing.part
     composition = composition_of(estimate, mass, part, populations, sketches, given)
+    for prior in priors.borne_out:
+        if isinstance(prior, LabelPrior):
+            composition = composition._replace(weights=prior.balanced(composition.weights))
     # A higher candidate can only mean an alignment of the search.
     return TestedKnowledge(priors, estimate, composition, rivals if candidate <= 1 else None)
 

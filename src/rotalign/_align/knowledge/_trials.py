@@ -21,9 +21,7 @@ _FOLDS_FOR_MANY = 3
 def held_out_evidence(prior: Prior, trial: Sides[Population], seed: int) -> Evidence:
     """Test one kind of knowledge on its own. `trial` holds the first `TRIAL_CELLS` reference cells."""
     folds = prior.folds(fold_count(prior), TRIAL_CELLS, np.random.default_rng(seed))
-    return summed(
-        prior, (fold.judge(estimate_proportions([fold.seen], trial, rounds=_TRIAL_ROUNDS)) for fold in folds)
-    )
+    return summed(prior, (fold.judge(estimate_proportions([fold.seen], trial, rounds=_TRIAL_ROUNDS)) for fold in folds))
 
 
 def level_evidence(prior: Prior, populations: Sides[Population], part: Side, seed: int) -> Evidence:
