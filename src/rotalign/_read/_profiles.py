@@ -13,8 +13,8 @@ from ._modality import Modality
 from ._representation import FEWEST_CELLS, Representation, check_size
 from ._values import MOST_PROFILES, are_full
 
-#: The name of a column that says what each row is.
-_TYPE_COLUMN = re.compile(r"(?i)type|label|cluster|class|annot|population")
+#: The name of a column that says what each row is. A "label" is as often a cell's own number.
+_TYPE_COLUMN = re.compile(r"(?i)type|cluster|class|annot|population")
 #: So many rows of the other side are looked at.
 _SAMPLE = 200
 #: Means have at least this many times the non-zero values of cells.

@@ -12,7 +12,17 @@ from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, Projection, dense, varying_
 from .._types import Array, Operator
 from ._matrix import Matrix, entries, row_sums
 from ._modality import Kind
-from ._values import LINEAR, Holds, counted_depth, intensity_unit, judge, overscaled_base, size_range, undo_logarithm
+from ._values import (
+    LINEAR,
+    MOST_PROFILES,
+    Holds,
+    counted_depth,
+    intensity_unit,
+    judge,
+    overscaled_base,
+    size_range,
+    undo_logarithm,
+)
 
 #: The numbers of components and of variable genes that are usual for single cells.
 N_COMPS = 30
@@ -85,7 +95,8 @@ class Recipe:
         used = varying_features(matrix) & ~matrix.controls
         whole_sample = matrix.sample()
         sample = whole_sample[:, np.flatnonzero(used)]
-        holds = judge(sample, kind) if used.sum() >= FEWEST_FOR_UNIT_ROWS else "other"
+        has_few_rows = len(matrix.cells) <= MOST_PROFILES
+        holds = judge(sample, kind, has_few_rows=has_few_rows) if used.sum() >= FEWEST_FOR_UNIT_ROWS else "other"
         may_amend = holds in ("logs", "centred") and not keep_logs
         recipe = cls(matrix.features.to_numpy(object), None, layer, _normalisation(sample, holds, kind), used * 1.0)
         if holds in LINEAR:

@@ -52,7 +52,7 @@ MOST_PROFILES = 1000
 _WIDEST_PANEL = 300
 
 
-def judge(sample: Operator, kind: Kind | None) -> Holds:
+def judge(sample: Operator, kind: Kind | None, *, has_few_rows: bool = False) -> Holds:
     """Say what the values are. `kind` only settles what the values leave open."""
     values = _stored(sample)
     has_zeros = values.nnz < values.shape[0] * values.shape[1]
@@ -62,7 +62,9 @@ def judge(sample: Operator, kind: Kind | None) -> Holds:
     if (values.data == np.rint(values.data)).all():
         # Other whole numbers, such as topic scores, lack the zeros that all counts but antibodies' have.
         return "counts" if has_zeros or kind == "protein" else "other"
-    if not _is_linear(values):
+    # Denoised cells are full too, but have no zeros at all.
+    are_means = has_few_rows and has_zeros and values.shape[1] > _WIDEST_PANEL and are_full(values)
+    if not _is_linear(values, are_means=are_means):
         return "logs"
     if kind == "protein":
         return "intensities"
@@ -146,11 +148,11 @@ def _cells(values: sp.csr_matrix) -> list[Array]:
     return [cell for cell in np.split(values.data, values.indptr[1:-1]) if len(cell)]
 
 
-def _is_linear(values: sp.csr_matrix) -> bool:
+def _is_linear(values: sp.csr_matrix, *, are_means: bool = False) -> bool:
     """Tell fractions that are proportional to amounts from logarithms, whatever their unit."""
     if values.data.max() > _LARGEST_LOGARITHM or _is_nearly_whole(values.data) or _has_even_steps(values):
         return True
-    if values.shape[0] <= MOST_PROFILES and values.shape[1] > _WIDEST_PANEL and are_full(values):
+    if are_means:
         return _has_equal_totals(values)  # means of logarithms have a long tail too, as most are near 0
     high, highest = np.quantile(values.data, [0.9, 0.999])
     return bool(highest > _LONG_TAIL * high or _has_equal_totals(values))
