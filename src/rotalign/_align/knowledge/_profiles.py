@@ -125,7 +125,8 @@ def match_profiles(
     plan = compared.plan().astype(np.float32)
     scores = plan + _TIE_BREAK * compared.cosines()
     scores -= scores.mean(axis=0)  # how common a type is goes into its weight
-    matches = Cost(*Sides(scores, np.eye(plan.shape[1], dtype=np.float32)).seen_from(side))
+    factors: Sides[Array] = Sides(scores, np.eye(plan.shape[1], dtype=np.float32))
+    matches = Cost(*factors.seen_from(side))
     prior = ProfilePrior(plain.features, plain.weights, plain.means, plain.breadths, _SAY, matches=matches)
     priors = replace(others, priors=[prior, *others.priors], evidence=[compared.evidence(prior, rng), *others.evidence])
 

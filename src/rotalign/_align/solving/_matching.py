@@ -109,4 +109,5 @@ class Matching:
         coupling = self.coupling
         if source_weights is not coupling.weights.source:  # an unchanged plan keeps the back end that it has built
             coupling = replace(coupling, weights=Sides(source_weights, self.groups.weights))
-        return coupling.T
+        transposed: Coupling = coupling.T
+        return transposed
