@@ -6,15 +6,15 @@ import numpy as np
 
 from .._align.knowledge._knowledge import Knowledge, Links
 from .._evidence._verdict import FEWEST_ITEMS
-from .._logging import log
+from .._logging import alert
 from .._spaces._scaling import dense
 from .._types import Side, Sides
 from ._modality import Modality
 from ._representation import FEWEST_CELLS, Representation, check_size
 from ._values import MOST_PROFILES, are_full
 
-#: The name of a column that says what each row is.
-_TYPE_COLUMN = re.compile(r"(?i)type|label|cluster|class|annot|population")
+#: The name of a column that says what each row is. A "label" is as often a cell's own number.
+_TYPE_COLUMN = re.compile(r"(?i)type|cluster|class|annot|population")
 #: So many rows of the other side are looked at.
 _SAMPLE = 200
 #: Means have at least this many times the non-zero values of cells.
@@ -30,7 +30,10 @@ def with_profiles(knowledge: Knowledge, data: Sides[Representation], *, may_matc
     is_usable = sizes[fewer] >= FEWEST_CELLS or not (knowledge.pairs or knowledge.labels or knowledge.shared)
     found = None
     if may_match and is_usable and links and _are_profiles(links, data, fewer):
-        log(f"{data[fewer].modality.name}: Took the {sizes[fewer]:,} rows for mean profiles, one for each type.")
+        alert(
+            f"The {sizes[fewer]:,} rows of {data[fewer].modality.place} were taken for mean profiles, one for each type. "
+            "These can't show a type that they lack, and can mislead across technologies. Check the labels by markers."
+        )
         knowledge = knowledge._replace(links=links._replace(profiles=fewer))
         found = fewer
     for side in Side:

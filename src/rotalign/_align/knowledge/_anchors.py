@@ -32,6 +32,8 @@ _LEAST_OFFSET = 0.3
 _MOST_TESTED = 2000
 #: More labels than this share as many columns of the cost. With fewer, unlike labels would overlap.
 _MOST_COLUMNS = 64
+#: Their term then grows by at most this factor, so that other knowledge keeps a say.
+_MOST_EMPHASIS = 3
 
 
 class _Regression(NamedTuple):
@@ -209,6 +211,12 @@ class LabelPrior(AnchorPrior):
 
     kind: str = "label_key"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Labels that share columns are less far apart. A stronger term makes up for that.
+        labels = self._members().source.shape[1]
+        self.trust *= float(np.clip(labels / _MOST_COLUMNS, 1, _MOST_EMPHASIS))
+
     def term(self, estimate: Estimate) -> Cost:
         """Return the cost between the reference cells."""
         return Cost(*(predicted for predicted, _ in self._scores(estimate)))
@@ -233,6 +241,23 @@ class LabelPrior(AnchorPrior):
         else:
             chances = [side + own.nnz / own.shape[0] for side, own in zip(chances, members, strict=True)]
         return Cost(*map(unit_rows, chances))
+
+    def balanced(self, weights: Sides[Array]) -> Sides[Array]:
+        """Give each of many labels the share of the target that it has of the source.
+
+        Labels that share columns overlap, so the surplus of one would push the cells of others out of place.
+        """
+        members = self._members()
+        if members.source.shape[1] <= _MOST_COLUMNS:
+            return weights
+        rows = Sides(self.anchors.source.rows, self.anchors.target.rows)
+        sent, held = (members[side].T @ weights[side][rows[side]] for side in Side)
+        # The fewer cells are labelled, the less their numbers say of the rest.
+        coverage = min(sent.sum(), held.sum())
+        ratios = (sent / sent.sum() / (held / held.sum())) ** coverage
+        target = weights.target.copy()
+        target[rows.target] *= np.exp(members.target @ np.log(ratios))
+        return Sides(weights.source, target / target.sum())
 
     def _members(self) -> Sides[sp.csr_matrix]:
         """Return each side's known cells by the labels that both sides have."""
