@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+_WORKER = "rotalign-worker"
 _cores = cache(joblib.cpu_count)
 
 
@@ -75,11 +76,11 @@ def blocks(size: int, block: int) -> list[slice]:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """Apply a function that releases the GIL to each item, in order."""
-    if len(items) < 2:
+    """Apply a function that releases the GIL to each item, in order. Calls within it start no further threads."""
+    if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
         return [function(item) for item in items]
     with serial_blas:
-        pool = ThreadPoolExecutor(thread_count())
+        pool = ThreadPoolExecutor(thread_count(), _WORKER)
         try:
             return list(pool.map(function, items))
         finally:

@@ -14,12 +14,14 @@ from .._caller import option
 from .._checks import counted, preview, unknown
 from .._logging import warn
 from .._spaces._scaling import dense
-from .._threads import blocks
+from .._threads import Outcome, blocks, in_threads
 from .._types import Array, Operator
 from ._controls import is_control
 
 #: A block's copy in double precision then takes 160 MB.
 _ENTRIES_PER_BLOCK = 20_000_000
+#: A matrix in memory is cut this much finer: small copies reuse the same memory, and threads share the blocks out.
+_FINER_IN_MEMORY = 10
 #: A sample is a few runs of neighbouring cells, since a file is slow to give up scattered ones.
 _SAMPLE_RUNS = 10
 _SAMPLE_CELLS = 2000
@@ -106,20 +108,33 @@ class Matrix:
 
     def blocks(self, rows: Array | None = None, columns: Array | None = None) -> Iterator[Operator]:
         """Yield the given rows, in rising order, as finite float arrays or CSR matrices."""
-        for block in self._pieces:
-            inside = None
-            if rows is not None:
-                inside = rows[(rows >= block.start) & (rows < block.stop)] - block.start
-                if not len(inside):
-                    continue
-            values = self._load(block)
-            if columns is not None:
-                values = values[:, columns]
-            if inside is not None and len(inside) != values.shape[0]:
-                values = values[inside]
-            if not np.isfinite(entries(values)).all():
-                raise self._not_finite()
-            yield values
+        for piece, inside in self._pieces_with(rows):
+            yield self._load_checked(piece, inside, columns)
+
+    def map(
+        self, step: Callable[[Operator], Outcome], rows: Array | None = None, columns: Array | None = None
+    ) -> list[Outcome]:
+        """Pass each of `blocks` through a step, on several threads if the matrix is in memory."""
+        if not self._is_in_memory:
+            return [step(block) for block in self.blocks(rows, columns)]
+        return in_threads(lambda found: step(self._load_checked(*found, columns)), self._pieces_with(rows))
+
+    def _pieces_with(self, rows: Array | None) -> list[tuple[slice, Array | None]]:
+        """Return the pieces that hold any of the rows, and those rows' places in them."""
+        if rows is None:
+            return [(piece, None) for piece in self._pieces]
+        places = ((piece, rows[(rows >= piece.start) & (rows < piece.stop)] - piece.start) for piece in self._pieces)
+        return [(piece, inside) for piece, inside in places if len(inside)]
+
+    def _load_checked(self, piece: slice, inside: Array | None, columns: Array | None) -> Operator:
+        values = self._load(piece)
+        if inside is not None and len(inside) != values.shape[0]:
+            values = values[inside]
+        if columns is not None:
+            values = values[:, columns]
+        if not np.isfinite(entries(values)).all():
+            raise self._not_finite()
+        return values
 
     def read(
         self,
@@ -132,7 +147,7 @@ class Matrix:
         if rows is not None and (np.diff(rows) <= 0).any():
             rising, given_order = np.unique(rows, return_inverse=True)
             return self.read(rising, step, columns=columns)[given_order]
-        return stack([step(block) if step else block for block in self.blocks(rows, columns)])
+        return stack(self.map(step or (lambda block: block), rows, columns))
 
     def take(self, rows: Array) -> Self:
         """Return some cells as a matrix of their own, in memory."""
@@ -143,8 +158,13 @@ class Matrix:
         return int(self.data.nnz // len(self.cells) + 1 if sp.issparse(self.data) else len(self.features))
 
     @property
+    def _is_in_memory(self) -> bool:
+        return isinstance(self.data, np.ndarray) or sp.issparse(self.data)
+
+    @property
     def _pieces(self) -> list[slice]:
-        return blocks(len(self.cells), _ENTRIES_PER_BLOCK // self._entries_per_cell)
+        most_entries = _ENTRIES_PER_BLOCK // (_FINER_IN_MEMORY if self._is_in_memory else 1)
+        return blocks(len(self.cells), most_entries // self._entries_per_cell)
 
     def gaps(self, members: sp.csr_matrix) -> Array:
         """Count the NaN of each feature in each group. `members` is cells by groups."""
@@ -234,6 +254,7 @@ def _row_block(data: Any, rows: slice) -> Any:
     block.data = data.data[stored]
     block.indices = data.indices[stored]
     block.indptr = starts - starts[0]
+    block.has_canonical_format = True  # or SciPy would scan it to find out
     return block
 
 

@@ -1,6 +1,7 @@
 """Normalisation and reduction, fitted once and then applied to any cells."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 from sklearn.decomposition import TruncatedSVD
 
-from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, Projection, dense, varying_columns
+from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, Projection, canonical, dense, varying_columns
+from .._threads import blocks, in_threads
 from .._types import Array, Operator
 from ._matrix import Matrix, entries, row_sums
 from ._modality import Kind
@@ -19,8 +21,10 @@ N_COMPS = 30
 VARIABLE_GENES = 2000
 #: Components are fitted on this many cells, so that their cost does not grow with the data.
 _SAMPLE = 20_000
-#: Most features vary within this many cells, and need no further look.
-_FIRST_LOOK = 500
+#: Most features vary within so many cells, and need no further look.
+_FIRST_LOOKS = (500, 10_000)
+#: Genes' moments are summed over blocks of this many cells, so that their float64 copies stay small.
+_CELLS_PER_BLOCK = 1000
 #: Genes are compared within this many bins of their mean, as in scanpy.
 _MEAN_BINS = 20
 #: Only peaks are both this many and all 0 or 1.
@@ -72,9 +76,9 @@ class Recipe:
     @classmethod
     def unchanged(cls, matrix: Matrix, *, obsm: str | None = None, layer: str | None = None) -> Self:
         """Take a matrix as it is."""
-        means = sum(row_sums(block.T) for block in matrix.blocks()) / len(matrix.cells)
+        means = _column_sums(matrix) / len(matrix.cells)
         sizes = size_range(matrix.sample())
-        return cls(matrix.features.to_numpy(object), obsm, layer, means=np.asarray(means), sizes=sizes)
+        return cls(matrix.features.to_numpy(object), obsm, layer, means=means, sizes=sizes)
 
     @classmethod
     def normalising(cls, matrix: Matrix, kind: Kind | None, layer: str | None, *, keep_logs: bool = False) -> Self:
@@ -109,18 +113,19 @@ class Recipe:
             return self if holds == "counts" else replace(self, factors=self.factors / intensity_unit(sample))
         if self.normalisation == "log" and holds != "counts":
             return replace(self, total=counted_depth(sample))
-        totals = np.concatenate([block @ self.factors for block in matrix.blocks()])
+        totals = np.concatenate(matrix.map(partial(_totals, used=self.factors)))
         if self.normalisation == "log":
             return replace(self, total=float(np.median(totals[totals > 0])))
-        counts = sum(row_sums(block.T) for block in matrix.blocks())
+        counts = _column_sums(matrix)
         if holds != "counts":
             counts = counts * counted_depth(sample) / np.median(totals[totals > 0])
         factors = self.factors * np.count_nonzero(totals) / np.maximum(counts, 1)
         return replace(self, factors=factors, total=_TFIDF_TOTAL)
 
-    def reducing(self, matrix: Matrix, n_comps: int) -> Self:
-        """Add LSI after TF-IDF, and PCA after anything else, fitted on a sample of the cells."""
-        rows = np.flatnonzero(self.has_counts(matrix))
+    def reducing(self, matrix: Matrix, n_comps: int, rows: Array | None = None) -> Self:
+        """Add LSI after TF-IDF, and PCA after anything else, fitted on a sample of the `rows` that have counts."""
+        if rows is None:
+            rows = np.flatnonzero(self.has_counts(matrix))
         values = matrix.read(np.sort(np.random.default_rng(0).permutation(rows)[:_SAMPLE]), self.normalise)
         selected = np.flatnonzero(varying_columns(values))
         if min(len(selected), values.shape[0]) < 3:
@@ -172,7 +177,7 @@ class Recipe:
         """Say which cells have any counts. All do where zeros may be measurements: in embeddings and few features."""
         if self.obsm is None and len(self.features) >= FEWEST_FOR_UNIT_ROWS:
             used = self.measured * 1.0 if self.factors is None else np.sign(self.factors)
-            parts = [(block @ used, entries(block).min(initial=0)) for block in matrix.blocks()]
+            parts = matrix.map(lambda block: (_totals(block, used), entries(block).min(initial=0)))
             if all(lowest >= 0 for _, lowest in parts):
                 return np.concatenate([totals for totals, _ in parts]) > 0
         return np.ones(len(matrix.cells), bool)
@@ -191,15 +196,18 @@ class Recipe:
             return values if columns is None else values[:, columns]
         if self.log_base is not None:
             block = undo_logarithm(block, self.log_base)
-        block = sp.csr_matrix(block)
+        block = canonical(block)
         if block.data.min(initial=0) < 0:  # the sample may have missed a stray negative value
             block = block.maximum(0)
-        totals = block @ np.sign(self.factors)
+        totals = _totals(block, np.sign(self.factors))
         # Most columns are dropped, so they go before the costly steps.
-        scaled = (block if columns is None else block[:, columns]).astype(np.float64)
-        scaled.data *= np.repeat(self.total / np.where(totals > 0, totals, 1), np.diff(scaled.indptr))
-        scaled.data *= (self.factors if columns is None else self.factors[columns])[scaled.indices]
-        return scaled.log1p().astype(np.float32)
+        kept = block if columns is None else block[:, columns]
+        scaled = np.repeat(self.total / np.where(totals > 0, totals, 1), np.diff(kept.indptr))
+        scaled *= kept.data
+        scaled *= (self.factors if columns is None else self.factors[columns]).take(kept.indices)
+        # NumPy vectorises `log` and not `log1p`. They differ by at most 1e-7.
+        logs = np.log(scaled + 1, dtype=np.float32)
+        return sp.csr_matrix((logs, kept.indices.copy(), kept.indptr.copy()), kept.shape)
 
     def _centred(self, block: Operator, factors: Array) -> Array:
         used = np.sign(factors)
@@ -213,6 +221,15 @@ class Recipe:
         if self.projection is None:
             return self.normalise(block)
         return self.projection(self.normalise(block, self.selected)).astype(np.float32)
+
+
+def _totals(block: Operator, used: Array) -> Array:
+    """Return each cell's sum over the features marked by 1, without a copy of the block in double precision."""
+    return np.asarray(block @ used.astype(np.result_type(block.dtype, np.float32)), np.float64)
+
+
+def _column_sums(matrix: Matrix) -> Array:
+    return np.asarray(sum(row_sums(block.T) for block in matrix.blocks()))
 
 
 def _normalisation(sample: Operator, holds: Holds, kind: Kind | None) -> str:
@@ -233,16 +250,18 @@ def varying_features(matrix: Matrix) -> Array:
     """Say which features are not constant."""
     first_cell = dense(matrix.read(np.array([0])))[0]
     varying = np.zeros(len(first_cell), bool)
-    for block in matrix.blocks():
-        if varying.all():
+
+    def differs(block: Operator, first: Array) -> Array:
+        return np.asarray(varying_columns(block) | (dense(block[:1])[0] != first))
+
+    # Most features have shown themselves after a few cells, and only the rest need a closer look.
+    for cells in (*_FIRST_LOOKS, len(matrix.cells)):
+        rest = np.flatnonzero(~varying)
+        if len(rest):
+            rows = np.arange(min(cells, len(matrix.cells)))
+            varying[rest] = np.any(matrix.map(partial(differs, first=first_cell[rest]), rows, rest), axis=0)
+        if cells >= len(matrix.cells):
             break
-        # Most features have shown themselves after a few cells, and only the rest need a closer look.
-        for cells in (block[:_FIRST_LOOK], block):
-            rest = np.flatnonzero(~varying)
-            if len(rest):
-                values = cells[:, rest]
-                extremes = [first_cell[rest], dense(values.min(axis=0)), dense(values.max(axis=0))]
-                varying[rest] = varying_columns(np.vstack(extremes))
     return varying
 
 
@@ -256,14 +275,21 @@ def dispersion_scores(logs: Operator) -> pd.Series:
 
     scanpy's own function compiles for longer than a whole small fit takes, in every new process.
     """
-    values = sp.csr_matrix(logs, dtype=np.float64).expm1()
-    cells = values.shape[0]
-    means = row_sums(values.T) / cells
-    variances = (row_sums(values.power(2).T) - cells * means**2) / (cells - 1)
+    cells = logs.shape[0]
+    sums, squares = np.sum(in_threads(lambda rows: _moments(logs[rows]), blocks(cells, _CELLS_PER_BLOCK)), axis=0)
+    means = sums / cells
+    variances = (squares - cells * means**2) / (cells - 1)
     dispersions = pd.Series(np.log(np.maximum(variances, 1e-300) / means))
     bins = dispersions.groupby(pd.cut(np.log1p(means), _MEAN_BINS), observed=True)
     # A gene that is alone in its bin has nothing to be compared with, and counts as one deviation above.
     return ((dispersions - bins.transform("mean")) / bins.transform("std")).fillna(1)
+
+
+def _moments(logs: Operator) -> Array:
+    """Return each gene's sum and sum of squares, with the logarithm undone."""
+    stored = canonical(logs)
+    amounts = np.expm1(stored.data, dtype=np.float64)
+    return np.array([np.bincount(stored.indices, power, stored.shape[1]) for power in (amounts, amounts**2)])
 
 
 def _lsi(values: Operator, n_comps: int) -> Projection:

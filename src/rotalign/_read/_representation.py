@@ -88,7 +88,7 @@ def represent(side: Modality, use_rep: str | None, layer: str | None, prepared: 
         place = matrix.place if recipe.obsm is None else f"{side.place}.X"
         warn(f"{place} has {counted(empty, 'cell')} with no counts. They are left out, and their results are NaN.")
     if use_rep is None and len(matrix.features) > SMALL_PANEL and _width(recipe, matrix) > SMALL_PANEL:
-        recipe = recipe.reducing(matrix, N_COMPS)
+        recipe = recipe.reducing(matrix, N_COMPS, rows)
     values = matrix.read(rows, recipe)
     if not varying_columns(values).any():
         raise constant_error(matrix)

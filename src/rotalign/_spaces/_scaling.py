@@ -5,16 +5,17 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lu
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.decomposition import PCA
 
-from .._threads import blocks
+from .._threads import blocks, in_threads
 from .._types import Array, Operator
 
 #: With fewer columns, a row's length is too much of what it says.
 FEWEST_FOR_UNIT_ROWS = 4
 #: Rows are scaled in blocks, so that their float64 copies stay small.
-_ENTRIES_PER_BLOCK = 4_000_000
+_ENTRIES_PER_BLOCK = 2_000_000
 #: Leading axes are fitted on this many rows, so that their cost does not grow with the data.
 _SAMPLE_FOR_AXES = 5000
 #: Enough to set the directions that carry cell types apart from the noise.
@@ -26,8 +27,29 @@ def dense(values: Operator) -> Array:
     return np.asarray(values.toarray() if sp.issparse(values) else values)
 
 
+def canonical(values: Operator) -> sp.csr_matrix:
+    """Return a CSR matrix that stores each entry once. It may share the arrays of `values`."""
+    stored = values if isinstance(values, sp.csr_matrix) else sp.csr_matrix(values)
+    if not stored.has_canonical_format:
+        stored = stored.copy()
+        stored.sum_duplicates()
+    return stored
+
+
 def varying_columns(values: Operator) -> Array:
     """Say which columns are not constant."""
+    if not sp.issparse(values):
+        return _has_range(values)
+    # SciPy's extremes of columns transpose the matrix. But a column with both zeros and other values needs none.
+    stored = canonical(values)
+    nonzeros = np.bincount(stored.indices[stored.data != 0], minlength=stored.shape[1])
+    varying = nonzeros > 0
+    if len(full := np.flatnonzero(nonzeros == stored.shape[0])):
+        varying[full] = _has_range(stored[:, full])
+    return varying
+
+
+def _has_range(values: Operator) -> Array:
     return np.asarray(dense(values.max(axis=0)).ravel() > dense(values.min(axis=0)).ravel())
 
 
@@ -71,9 +93,9 @@ class Scaling:
         unit_rows = unit_rows and bool(varying.sum() >= FEWEST_FOR_UNIT_ROWS)
         raw = cls(varying, unit_rows, mean=np.zeros(len(varying)), scale=1.0)
         pieces = blocks(values.shape[0], _ENTRIES_PER_BLOCK // values.shape[1])
-        mean = sum(raw._rows(values[rows]).T @ weights[rows] for rows in pieces)
+        mean = sum(in_threads(lambda rows: raw._rows(values[rows]).T @ weights[rows], pieces))
         centred = replace(raw, mean=np.asarray(mean))
-        variance = sum(centred.squared_lengths(values[rows]) @ weights[rows] for rows in pieces)
+        variance = sum(in_threads(lambda rows: centred.squared_lengths(values[rows]) @ weights[rows], pieces))
         if raw.unit_rows and variance < 1e-12:  # the rows differ in nothing but length
             return cls.fit(values, weights, unit_rows=False)
         return replace(centred, scale=float(np.sqrt(variance)) or 1.0)
@@ -84,8 +106,11 @@ class Scaling:
             means = aslinearoperator(np.ones((values.shape[0], 1))) @ aslinearoperator(self.mean[None])
             return (aslinearoperator(self._rows(values)) - means) / self.scale
         scaled = np.empty(values.shape, np.float32)
-        for rows in blocks(len(values), _ENTRIES_PER_BLOCK // values.shape[1]):
+
+        def fill(rows: slice) -> None:
             scaled[rows] = (self._rows(values[rows]) - self.mean) / self.scale
+
+        in_threads(fill, blocks(len(values), _ENTRIES_PER_BLOCK // values.shape[1]))
         return scaled
 
     def uncentred(self, values: Operator) -> Operator:
@@ -145,5 +170,10 @@ def leading_axes(values: Operator, count: int, rng: np.random.Generator) -> Arra
     """Return a basis for about the `count` leading right singular vectors of an operator, by subspace iteration."""
     axes = rng.standard_normal((values.shape[1], min(count, *values.shape)))
     for _ in range(_POWER_ITERATIONS):
-        axes = np.linalg.qr(values.T @ np.linalg.qr(values @ axes).Q).Q
-    return axes
+        axes = _independent(values.T @ _independent(values @ axes))
+    return np.asarray(np.linalg.qr(axes).Q)
+
+
+def _independent(columns: Array) -> Array:
+    """Return well-conditioned columns of the same span, several times sooner than QR would."""
+    return np.asarray(lu(columns, permute_l=True, check_finite=False)[0])
