@@ -6,11 +6,10 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.neighbors import NearestNeighbors
 
-from .._logging import progress
-from .._threads import blocks
+from .._threads import blocks, in_threads
 from .._types import Array, Operator
+from ._nearest import nearest_rows
 from ._scaling import Projection, Scaling
 
 #: Hop counts change with the number of cells, so graphs are built on at most this many.
@@ -20,7 +19,7 @@ _VIEW_COMPONENTS = 30
 #: A cell is interpolated from this many reference cells: few, so that they are of its own type.
 _INTERPOLATED_FROM = 5
 #: Cells are handled in blocks, so that no step copies them all.
-_CELLS_PER_BLOCK = 100_000
+_CELLS_PER_BLOCK = 25_000
 
 
 @dataclass(frozen=True)
@@ -37,11 +36,11 @@ class Sketch:
         """Draw the reference cells."""
         pieces = blocks(len(weights), _CELLS_PER_BLOCK)
         # Cells are put in an order that their values decide, so that the order of rows can't reach a result.
-        lengths = np.concatenate([scaling.squared_lengths(values[rows]) for rows in pieces])
+        lengths = np.concatenate(in_threads(lambda rows: scaling.squared_lengths(values[rows]), pieces))
         order = np.lexsort((rng.random(len(weights)), lengths))
         rows = order[rng.permutation(len(order))[:REFERENCE_CELLS]]
         projection = Projection.principal(scaling.uncentred(values[rows]), _VIEW_COMPONENTS)
-        view = np.concatenate([view_of(values[piece], scaling, projection) for piece in pieces])
+        view = np.concatenate(in_threads(lambda piece: view_of(values[piece], scaling, projection), pieces))
         return cls(projection, view, rows, weights[rows] / weights[rows].sum())
 
     @property
@@ -83,9 +82,9 @@ def interpolate(columns: Array, reference: Array, points: Array, nearest: sp.csr
 
 def nearest_weights(points: Array, reference: Array) -> sp.csr_matrix:
     """Return inverse-distance weights on the nearest reference cells, which leave a reference cell as it is."""
-    search = NearestNeighbors(n_neighbors=min(_INTERPOLATED_FROM, len(reference))).fit(reference)
-    pieces = progress("Neighbours", blocks(len(points), _CELLS_PER_BLOCK))
-    graph = sp.vstack([search.kneighbors_graph(points[rows], mode="distance") for rows in pieces], format="csr")
-    weights = 1 / (graph.data.reshape(len(points), -1) ** 2 + 1e-12)
+    count = min(_INTERPOLATED_FROM, len(reference))
+    nearest, squares = nearest_rows(points, reference, count)
+    weights = 1 / (squares.astype(np.float64) + 1e-12)
     weights /= weights.sum(axis=1, keepdims=True)
-    return sp.csr_matrix((weights.ravel().astype(np.float32), graph.indices, graph.indptr), graph.shape)
+    starts = count * np.arange(len(points) + 1)
+    return sp.csr_matrix((weights.ravel().astype(np.float32), nearest.ravel(), starts), (len(points), len(reference)))

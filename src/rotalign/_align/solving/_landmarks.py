@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import pairwise_distances_argmin_min
 
 from ..._logging import progress
+from ..._spaces._nearest import nearest_rows
+from ..._threads import blocks
 from ..._types import Array, Operator, Sides
 from ...core._cost import Cost
 from ...core._problem import Problem
@@ -23,6 +24,8 @@ _ROUNDS = 8
 _DISTANCE_POWER = 4
 #: Left to cells that lie on a landmark, so that a round always has enough cells to draw.
 _LEAST_CHANCE = 1e-30
+#: Means are summed over blocks, so that a million cells need no float64 copy.
+_CELLS_PER_BLOCK = 50_000
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,9 @@ class Groups:
 
     def mean(self, values: Operator) -> Operator:
         """Average rows by group."""
+        if isinstance(values, np.ndarray) and len(values) > _CELLS_PER_BLOCK:
+            by_cell = self.shares.tocsc()
+            return sum(by_cell[:, rows] @ values[rows] for rows in blocks(len(values), _CELLS_PER_BLOCK))
         is_matrix = isinstance(values, np.ndarray) or sp.issparse(values)
         return (self.shares if is_matrix else aslinearoperator(self.shares)) @ values
 
@@ -91,7 +97,8 @@ def choose_landmarks(points: Array, weights: Array, count: int, rng: np.random.G
     chances = np.ones(len(points))
     for _ in progress("Landmarks", range(_ROUNDS)):
         drawn = rng.choice(len(points), count // _ROUNDS, replace=False, p=chances / chances.sum())
-        closest, to_closest = pairwise_distances_argmin_min(points, points[drawn])
+        closest, squares = map(np.ravel, nearest_rows(points, points[drawn]))
+        to_closest = np.sqrt(squares)
         nearer = to_closest < distances
         nearest[nearer] = drawn[closest[nearer]]
         distances[nearer] = to_closest[nearer]
