@@ -93,7 +93,10 @@ class Cost(NamedTuple):
         rows = _discounted_half_squares(equalised.source, weights.source)
         columns = _discounted_half_squares(equalised.target, weights.target)
         source_mean, target_mean = map(_mean, self, weights)
-        return _offsets(rows + self.source @ target_mean, columns + self.target @ source_mean)
+        rows = rows + np.einsum("ij,j->i", self.source, target_mean)  # `@` would copy a float32 factor to float64
+        columns = columns + np.einsum("ij,j->i", self.target, source_mean)
+        offsets = _offsets(rows, columns)
+        return Cost(offsets.source.astype(self.source.dtype), offsets.target.astype(self.target.dtype))
 
     def needs_double(self, epsilon: float) -> bool:
         """Say whether ε is so small beside the cost that float32 would blur the plan."""

@@ -69,6 +69,11 @@ class Coupling(LinearOperator):
         return Sides(rows, shares * rows.sum())
 
     @cached_property
+    def row_sums(self) -> Array:
+        """The sums of the rows alone. Whoever knows them sets them, which saves a pass."""
+        return self.marginals.source
+
+    @cached_property
     def backend(self) -> Backend:
         """What computes the products with the plan."""
         return self._solved_by or choose_backend(self.cost, self.epsilon)
@@ -93,7 +98,7 @@ class Coupling(LinearOperator):
 
     def largest_entries(self, share: float, per_row: int) -> sp.csr_matrix:
         """Return each row's largest entries, up to a share of its mass and a number."""
-        row_logs = (self._row_offsets, np.log(np.maximum(self.marginals.source, 1e-300)))
+        row_logs = (self._row_offsets, np.log(np.maximum(self.row_sums, 1e-300)))
         shared = (self.epsilon, self.column_offsets, share, per_row)
         return sp.vstack(self.backend.map_rows(largest_entries, row_logs, shared), format="csr")
 

@@ -20,6 +20,8 @@ class Point(NamedTuple):
     error: float
     #: What one Sinkhorn iteration would add to `g`.
     step: Array
+    #: The plan's column sums.
+    columns: Array
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Dual:
             value=-epsilon * (row_level + column_level),
             error=float(np.abs(columns - np.exp(log_wanted)).sum()),
             step=self.balance * epsilon * (log_wanted - np.log(np.maximum(columns, 1e-300))),
+            columns=columns,
         )
         if not np.isfinite(point.value + point.error):
             raise FloatingPointError(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from .._types import Array, Operator, Sides
@@ -15,6 +16,8 @@ from ._transform import Transform, squared_norm
 _CHEAP_PAIRS = 2_000_000
 #: The spread, in units of ε, that a draft cuts from the cost. A typical entry of the plan changes by that share.
 _TRUNCATION = 0.03
+#: Beyond this many cells, a factor keeps the precision of its features: it is among the largest arrays of a fit.
+_MOST_CELLS_IN_DOUBLE = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,7 @@ class Problem:
 
     def learned(self, transform: Transform) -> Cost:
         """Return the cost −⟨Mx, y⟩, before the gain."""
-        axes = transform.axes
-        return Cost(self.features.source @ axes.source, self.features.target @ axes.target)
+        return Cost(*map(_projected, self.features, transform.axes))
 
     def cost(self, transform: Transform) -> Cost:
         """Return the whole cost."""
@@ -82,3 +84,9 @@ class Problem:
     def objective(self, transform: Transform, transport_cost: float) -> float:
         """Return the objective, given the entropic transport cost for this M."""
         return transport_cost + self.gain * self.regulariser(transform)
+
+
+def _projected(features: Operator, axes: Array) -> Array:
+    if features.shape[0] > _MOST_CELLS_IN_DOUBLE and features.dtype == np.float32:
+        axes = axes.astype(np.float32)
+    return np.asarray(features @ axes)

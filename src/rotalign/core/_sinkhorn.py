@@ -114,7 +114,7 @@ def solve(
             if fresh.value > point.value:
                 point = fresh
         point, more = engine.iterate(dual, point, max_iter=max_iter - used, tol=tol)
-    return Coupling(
+    coupling = Coupling(
         cost,
         weights,
         point.f,
@@ -126,3 +126,6 @@ def solve(
         n_iter=used + more,
         _solved_by=engine,
     )
+    if balance == 1:  # the last pass found them already
+        coupling.marginals = Sides(weights.source, point.columns)
+    return coupling

@@ -29,6 +29,7 @@ class Matching:
         groups = Groups(self.groups.members, weights.target)
         potential = self.coupling.g + self.coupling.epsilon * np.log(self.groups.weights / groups.weights)
         coupling = replace(self.coupling, weights=Sides(weights.source, groups.weights), g=potential)
+        coupling.row_sums = self.coupling.row_sums * weights.source / self.coupling.weights.source
         return Matching(coupling, groups, source_mass)
 
     @property

@@ -14,6 +14,7 @@ from ..._types import Array
 from .._cost import Cost
 from .._dual import Dual, Point
 from . import _tiles
+from ._slow_modes import SlowModes
 
 #: A block of this many pairs takes about a second, which bounds the wait after Ctrl-C.
 _PAIRS_PER_BLOCK = 400_000_000
@@ -21,6 +22,9 @@ _PAIRS_PER_BLOCK = 400_000_000
 _PAIRS_WORTH_A_THREAD = 500_000
 #: Anderson acceleration mixes this many earlier iterates. Older ones say little of the present one.
 _ANDERSON_MEMORY = 12
+#: From this size on, finding the slow modes costs about one pass or less.
+_ROWS_FOR_SLOW_MODES = 5000
+_PAIRS_FOR_SLOW_MODES = 30_000_000
 #: A restart begins at an ε of about the cost's spread over this, where Sinkhorn converges fast.
 _EASY_SPREAD = 10
 #: It then divides ε by this at each rung, so that each potential is a good start for the next.
@@ -89,24 +93,38 @@ class Backend:
         centred = np.ascontiguousarray(values - centre, self.cost.source.dtype)
         parts = self.map_rows(self.kernels.average, [], (float(epsilon), offsets, centred))
         log_sums, averages = zip(*parts, strict=True)
-        return np.concatenate(log_sums), np.concatenate(averages) + centre
+        whole = np.concatenate(averages, dtype=np.float64)
+        whole += centre
+        return np.concatenate(log_sums), whole
 
     def iterate(self, dual: Dual, point: Point, *, max_iter: int, tol: float) -> tuple[Point, int]:
         """Run Sinkhorn with Anderson acceleration. A leap that lowers the dual gives way to a plain step."""
-        trail = [point]
+        if point.error <= tol or max_iter <= 0:
+            return point, 0
+        slow = self._slow_modes(dual, point)
+        trail = [slow.lengthen(point) if slow else point]
         used = 0
         noise = 100 * np.finfo(self.cost.source.dtype).eps * dual.epsilon
         with progress("Sinkhorn", patience=10) as bar:
             while point.error > tol and used < max_iter:
                 trial = dual.at(_extrapolate(trail, dual.weights.target))
-                if trial.value >= point.value - noise or len(trail) == 1:
+                is_plain = len(trail) == 1 and not slow
+                if trial.value >= point.value - noise or is_plain:
                     point = trial
-                    trail = [*trail[-_ANDERSON_MEMORY:], trial]
+                    trail = trail[-_ANDERSON_MEMORY:]
                 else:
-                    trail = [point]
+                    if len(trail) == 1:  # the lengthened step itself overshot
+                        slow = None
+                    trail = []
+                trail.append(slow.lengthen(point) if slow else point)
                 used += 1
                 bar.update()
         return point, used
+
+    def _slow_modes(self, dual: Dual, point: Point) -> SlowModes | None:
+        rows, columns = self.cost.shape
+        is_large = rows >= _ROWS_FOR_SLOW_MODES and rows * columns >= _PAIRS_FOR_SLOW_MODES
+        return SlowModes.at(point, dual, self.cost) if is_large else None
 
     def restart(self, dual: Dual, point: Point, *, max_iter: int, tol: float) -> tuple[Point, int]:
         """Approach a small ε through larger ones."""

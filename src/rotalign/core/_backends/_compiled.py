@@ -185,4 +185,4 @@ def average(source: Array, target: Array, epsilon: float, offsets: Array, values
     log_sums = np.empty(len(strips) * _ROWS)
     averages = np.zeros((len(strips) * _ROWS, values.shape[1]))
     _average(strips, tiles, _tiled(values), log_sums, averages)
-    return log_sums[: len(source)], averages[: len(source)]
+    return log_sums[: len(source)], averages[: len(source)].astype(values.dtype, copy=False)
