@@ -74,6 +74,22 @@ def test_landmarks_give_a_plan_with_every_cells_marginal(monkeypatch):
     assert len(stored["target_cells"]) <= 200
 
 
+@pytest.mark.parametrize("balance", [1, 0.9])
+def test_a_large_plans_shortcuts_change_little(balance, monkeypatch):
+    monkeypatch.setattr("rotalign._align.solving._finish.LANDMARKS", 60)
+    mdata = ra.datasets.simulate(1500)
+    options = {"solver": "landmark", "balance": balance, **planted_start(mdata)}
+    with monkeypatch.context() as patch:
+        patch.setattr("rotalign._align.solving._finish._THINNING", 10**9)
+        ra.tl.rot_align(mdata, key_added="whole", **options)
+    monkeypatch.setattr("rotalign._align.solving._finish._LARGE_PAIRS", 0)
+    ra.tl.rot_align(mdata, key_added="short", **options)
+    assert mdata.uns["short"]["converged"]
+    assert np.abs(plan_of(mdata, "short") - plan_of(mdata, "whole")).sum() < 0.05
+    if balance == 1:
+        assert np.abs(plan_of(mdata, "short").sum(axis=0) - 1 / 1500).sum() < 5.1e-3
+
+
 @pytest.mark.parametrize(
     "options", [{"rank": 3}, {"strength": 0.05}, {"rank": 3, "solver": "stochastic", "balance": 0.9}], ids=str
 )

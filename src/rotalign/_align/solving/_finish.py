@@ -35,9 +35,17 @@ _PROBES = 300
 _RECALIBRATIONS = 6
 #: Landmarks are chosen in as many dimensions as a side has components.
 _LANDMARK_DIMENSIONS = 30
-#: The marginal error of the final plan. Its draft goes a little further, so that little is left to do.
+#: The marginal error of a final plan.
 _FINAL_TOLERANCE = 1e-3
-_DRAFT_TOLERANCE = 7e-4
+#: Beyond this many pairs, the landmark solver saves passes by the next two tolerances.
+_LARGE_PAIRS = 20_000_000
+#: The error left in a large plan between samples, which stand for all cells no more exactly than that.
+_SAMPLE_TOLERANCE = 1e-2
+#: The error left in a large plan to landmarks. Below it, many passes go to a trickle between distant clusters.
+_LARGE_TOLERANCE = 5e-3
+#: Before all of many source cells, one in this many take a few passes. That leaves only about two for all.
+_THINNING = 10
+_THINNED_PASSES = 4
 #: An M with no entry as large as this has fallen to zero.
 _VANISHED = 1e-9
 
@@ -119,17 +127,19 @@ def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator) -> F
     landmarks, groups = _stratify(problem, views, LANDMARKS, rng)
 
     # M is fitted between real cells: the means of groups lack the fine spread from which it learns.
-    source_rows, source_sample = groups.source.sample(2 * LANDMARKS, rng)
-    _, target_sample = groups.target.sample(2 * LANDMARKS, rng)
+    source_rows, source_sample = groups.source.sample(LANDMARKS, rng)
+    _, target_sample = groups.target.sample(LANDMARKS, rng)
     sample = Sides(source_sample, target_sample)
     sample_views = Sides(*map(Groups.mean, sample, views))
-    on_sample = Task(pooled(problem, sample), _pooled_start(initial, sample), sample_views, target_sample.mean(display))
-    fitted = _on_cells(on_sample, settings, rng)
+    between_samples = pooled(problem, sample).draft()  # its plans only move M
+    on_sample = Task(between_samples, _pooled_start(initial, sample), sample_views, target_sample.mean(display))
+    roughest = _SAMPLE_TOLERANCE if _is_large(between_samples) else _FINAL_TOLERANCE
+    marginal_tol = float(np.clip(settings.tol, _FINAL_TOLERANCE, roughest))
+    fitted = _on_cells(on_sample, settings, rng, marginal_tol)
 
     to_landmarks = pooled(problem, Sides(None, groups.target))
     state = _lift(to_landmarks, fitted.problem, fitted.solution, source_sample)
-    draft = state.problem.draft().plan(state.transform, state.start, tol=_DRAFT_TOLERANCE)
-    coupling = state.problem.plan(state.transform, draft.g, tol=_FINAL_TOLERANCE)
+    coupling = _final_plan(state, groups.source, rng)
     converged = fitted.solution.converged and coupling.converged
     return Finished(
         problem=state.problem,
@@ -141,7 +151,25 @@ def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator) -> F
     )
 
 
-def _on_cells(task: Task, settings: Settings, rng: np.random.Generator) -> Finished:
+def _is_large(problem: Problem) -> bool:
+    return len(problem.weights.source) * len(problem.weights.target) > _LARGE_PAIRS
+
+
+def _final_plan(state: _State, source: Groups, rng: np.random.Generator) -> Coupling:
+    """Solve from all source cells to the landmarks, in few passes."""
+    problem, transform, start = state
+    cells = len(source.members)
+    if cells // _THINNING > 2 * LANDMARKS:  # or they would know no more than the first sample did
+        _, thinned = source.sample(cells // _THINNING, rng)
+        from_thinned = pooled(problem, Sides(thinned, None))
+        start = from_thinned.plan(transform, start, tol=_FINAL_TOLERANCE, max_iter=_THINNED_PASSES).g
+    tol = _LARGE_TOLERANCE if _is_large(problem) else _FINAL_TOLERANCE
+    return problem.plan(transform, start, tol=tol)
+
+
+def _on_cells(
+    task: Task, settings: Settings, rng: np.random.Generator, marginal_tol: float = _FINAL_TOLERANCE
+) -> Finished:
     """Solve between all of a problem's cells. A large one starts where a coarse one between groups ends."""
     problem, initial, views, display = task
     probes = rng.permutation(len(views.source))[:_PROBES]
@@ -154,7 +182,7 @@ def _on_cells(task: Task, settings: Settings, rng: np.random.Generator) -> Finis
         steps = 1 if settings.solver == "stochastic" else settings.max_iter  # minibatches are to do the work
         solution = alternate(*coarse, max_iter=steps, tol=settings.tol, approximate=True)
         state = _lift(problem, coarse.problem, solution, groups.source)
-    problem, solution, trace = _run(state, probes, display, settings, rng)
+    problem, solution, trace = _run(state, probes, display, settings, rng, marginal_tol)
     matching = Matching(solution.coupling, Groups.singletons(problem.weights.target))
     return Finished(problem, solution, matching, None, probes, trace)
 
@@ -215,7 +243,7 @@ def _lift(problem: Problem, coarse: Problem, solution: Solution, source: Groups)
 
 
 def _run(
-    state: _State, probes: Array, display: Array, settings: Settings, rng: np.random.Generator
+    state: _State, probes: Array, display: Array, settings: Settings, rng: np.random.Generator, marginal_tol: float
 ) -> tuple[Problem, Solution, Array]:
     """Run the loop at a fixed λ. If M drifts off the sparsity or rank asked for, set λ again and rerun."""
     trace: list[Array] = []
@@ -226,7 +254,7 @@ def _run(
 
     for retries in reversed(range(_RECALIBRATIONS)):
         trace.clear()
-        solution = _loop(state, settings, rng, watch)
+        solution = _loop(state, settings, rng, watch, marginal_tol)
         if np.abs(solution.transform.reduced_matrix).max() < _VANISHED:
             raise settings.structure.vanished()
         if not retries or settings.structure.holds_for(solution.transform.reduced_matrix):
@@ -235,7 +263,11 @@ def _run(
     return state.problem, solution, np.array(trace)
 
 
-def _loop(state: _State, settings: Settings, rng: np.random.Generator, watch: Callable[[Coupling], None]) -> Solution:
+def _loop(
+    state: _State, settings: Settings, rng: np.random.Generator, watch: Callable[[Coupling], None], marginal_tol: float
+) -> Solution:
     if settings.solver == "stochastic":
         return descend(*state, rng, max_iter=settings.max_iter, tol=settings.tol, watch=watch)
-    return alternate(*state, max_iter=settings.max_iter, tol=settings.tol, approximate=True, watch=watch)
+    return alternate(
+        *state, max_iter=settings.max_iter, tol=settings.tol, marginal_tol=marginal_tol, approximate=True, watch=watch
+    )
