@@ -126,6 +126,8 @@ def set_up(
     shared = fused.pop(SharedPrior.kind, None)
     if fused or shared:
         problem = replace(problem, fused=join(*fused.values(), shared))
+    if problem.fused and settings.guide and not prior:
+        initial_cost = problem.fused  # the guide at another scale, which a start ignores: so one copy will do
     view = _rescaled(sketches.source.projection, scalings.source.scale / reference.scalings.source.scale)
     extension = Extension.of(view, sketches.source, fused.values(), offsets=problem.balance < 1)
     for known in tested.priors.priors:

@@ -13,6 +13,7 @@ from .._align.knowledge._knowledge import Knowledge
 from .._evidence._verdict import Evidence, Verdict, word_for
 from .._logging import warn
 from .._read._representation import Representation
+from .._threads import blocks
 from .._types import Array, Side, Sides
 from ..core._transform import Factored
 from ._records import pack
@@ -23,6 +24,8 @@ from ._writable import try_update, writable
 _ROW_MASS = 0.99
 #: But no more than this in all, which bounds the size of the file. The factors give the whole plan anyway.
 _MOST_ENTRIES = 5_000_000
+#: Embeddings are stacked in blocks, so that a million cells need no further copy.
+_ROWS_PER_BLOCK = 50_000
 #: What a cell outside the fit gets, by NumPy's kind of type: float, boolean or integer.
 _MISSING = {"f": np.nan, "b": False, "i": -1}
 
@@ -102,9 +105,21 @@ def _stacked_embeddings(mdata: MuData, entries: Entries) -> dict[str, Array]:
         others |= sum(np.ravel(mdata.obsmap[name]) for name in entries.cells) == 0
     stacked = {}
     for role in ("embedding", "joint"):
-        stacked[role] = np.concatenate([side[role] for side in entries.cells.values()])[rows]
+        stacked[role] = _gathered([side[role] for side in entries.cells.values()], rows)
         stacked[role][others] = np.nan
     return stacked
+
+
+def _gathered(parts: list[Array], rows: Array) -> Array:
+    """Return rows of the parts as if they were stacked, without a copy of them all."""
+    gathered = np.empty((len(rows), parts[0].shape[1]), np.result_type(*parts))
+    start = 0
+    for part in parts:
+        places = np.flatnonzero((rows >= start) & (rows < start + len(part)))
+        for run in blocks(len(places), _ROWS_PER_BLOCK):
+            gathered[places[run]] = part[rows[places[run]] - start]
+        start += len(part)
+    return gathered
 
 
 def spread_out(values: Array, rows: Array, size: int) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._logging import progress
 from ..._spaces._sketch import interpolate, nearest_weights
+from ..._threads import blocks, in_threads
 from ..._types import Array, Sides
 from ...core._cost import Cost, join
 from ...core._coupling import Coupling
@@ -15,6 +16,8 @@ from ...core._sinkhorn import solve
 _DIMENSIONS = 30
 #: Cells meet in batches of at most this many a side, so that time and memory grow linearly.
 _BATCH = 1000
+#: The threads share out this many batches at a time.
+_BATCHES_AT_ONCE = 64
 #: ε over the cost's spread. The mean of many matches lies inside the other side's cloud, not among its cells.
 _EPSILON = 0.01
 #: The plan need not meet its marginals: cells that it has not reached by then stay with their nearest matches.
@@ -32,11 +35,15 @@ def joint_space(cost: Cost, marginals: Sides[Array], mass: Sides[Array]) -> Side
     """Return both sides' coordinates, from a fit's cost, its plan's marginals and each cell's `rot_mass`."""
     weights = Sides(*(np.maximum(side, _LEAST_WEIGHT) for side in marginals))
     points = _common_frame(cost, weights)
+    del cost  # its factors are among the largest arrays of a fit
     readiness = Sides(*(np.minimum(1, side / _FULL_MASS).astype(np.float32) for side in mass))
     steps = _steps(points, weights, readiness)
     # Sides of one size meet halfway. A smaller one goes further, or it would gather the larger into clumps.
     source_share = len(points.target) / sum(points.shape)
-    return Sides(points.source + source_share * steps.source, points.target + (1 - source_share) * steps.target)
+    for side, step, share in zip(points, steps, (source_share, 1 - source_share), strict=True):
+        step *= share
+        step += side
+    return steps
 
 
 def place_among(new: Array, fitted: Array, coordinates: Array) -> Array:
@@ -54,7 +61,9 @@ def _common_frame(cost: Cost, weights: Sides[Array]) -> Cost:
     leading = cost.equalised(weights, most=_DIMENSIONS)
     if not leading.source.shape[1]:  # a flat cost tells no cells apart
         return Cost(*(np.zeros((len(side), 1), np.float32) for side in cost))
-    return leading.centred(weights).in_single_precision()
+    for side, shares in zip(leading, weights, strict=True):
+        side -= np.einsum("i,ij->j", shares, side).astype(side.dtype)
+    return leading.in_single_precision()
 
 
 def _steps(points: Cost, weights: Sides[Array], readiness: Sides[Array]) -> Sides[Array]:
@@ -62,14 +71,22 @@ def _steps(points: Cost, weights: Sides[Array], readiness: Sides[Array]) -> Side
     epsilon = _EPSILON * (points.spread(weights) or 1)
     batches = Sides(*map(_batches, points))
     steps = Sides(np.empty_like(points.source), np.empty_like(points.target))
-    for number in progress("Joint space", range(max(map(len, batches)))):
-        # The smaller side's batches serve more than once.
-        rows = Sides(*(own[number % len(own)] for own in batches))
+
+    def pulls(rows: Sides[Array]) -> Sides[Array]:
         batch = points.take(rows)
         plan = _sharp_plan(batch, weights.take(rows), epsilon)
-        steps.source[rows.source] = _pull(plan, batch, readiness.target[rows.target])
-        steps.target[rows.target] = _pull(plan.T, batch.T, readiness.source[rows.source])
-    return Sides(steps.source * readiness.source[:, None], steps.target * readiness.target[:, None])
+        ready = readiness.take(rows)
+        source = _pull(plan, batch, ready.target) * ready.source[:, None]
+        target = _pull(plan.T, batch.T, ready.source) * ready.target[:, None]
+        return Sides(source, target)
+
+    # The smaller side's batches serve more than once.
+    meetings = [Sides(*(own[number % len(own)] for own in batches)) for number in range(max(map(len, batches)))]
+    for run in progress("Joint space", blocks(len(meetings), _BATCHES_AT_ONCE)):
+        for rows, found in zip(meetings[run], in_threads(pulls, meetings[run]), strict=True):
+            steps.source[rows.source] = found.source
+            steps.target[rows.target] = found.target
+    return steps
 
 
 def _pull(plan: Coupling, points: Cost, readiness: Array) -> Array:
