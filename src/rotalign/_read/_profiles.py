@@ -31,7 +31,7 @@ def with_profiles(knowledge: Knowledge, data: Sides[Representation], *, may_matc
     found = None
     if may_match and is_usable and links and _are_profiles(links, data, fewer):
         alert(
-            f"The {sizes[fewer]:,} rows of {data[fewer].modality.place} were taken for mean profiles, one for each type. "
+            f"The {sizes[fewer]:,} rows of {data[fewer].modality.place} were taken for mean profiles of types. "
             "These can't show a type that they lack, and can mislead across technologies. Check the labels by markers."
         )
         knowledge = knowledge._replace(links=links._replace(profiles=fewer))
