@@ -20,9 +20,9 @@ from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
 from ._knowledge import Links
 
-#: Of more links, this many are kept: those that vary most in this many cells a side.
+#: Of more links, this many are kept: those that vary most in a fifth of the cells, within these limits.
 _MOST_LINKS = 2000
-_CELLS_FOR_LINKS = 20_000
+_CELLS_FOR_LINKS = (3000, 20_000)
 #: Added to each variance, as a share of the mean one, and the most deviations that a value counts for.
 _VARIANCE_FLOOR = 0.1
 _CLIP = 10
@@ -65,10 +65,11 @@ def _most_variable(links: Links, orders: Sides[Array]) -> Array:
         return np.arange(len(links.weights))
     merit = np.zeros(len(links.weights))
     is_usable = np.ones(len(merit), bool)
-    for values in links.read(Sides(*(np.sort(_evenly(order, _CELLS_FOR_LINKS)) for order in orders))):
+    rows = (np.sort(_evenly(order, np.clip(len(order) // 5, *_CELLS_FOR_LINKS))) for order in orders)
+    for values in links.read(Sides(*rows)):
         varying = varying_columns(values)
         is_usable &= varying
-        if sp.issparse(values) and values.min() >= 0:
+        if sp.issparse(values) and values.data.min(initial=0) >= 0:
             merit[varying] += np.maximum(dispersion_scores(values[:, varying]), 0)
         else:  # centred values have no dispersion
             merit += np.maximum(zscore(dense(values).var(axis=0)), 0)
