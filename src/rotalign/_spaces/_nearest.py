@@ -17,16 +17,22 @@ def nearest_rows(points: Array, reference: Array, count: int = 1) -> tuple[Array
 
     The search keeps the precision of its input. scikit-learn's doubles it, and takes several times as long.
     """
+    # BLAS rounds by position. Duplicates share one score, so that all points break their tie alike.
+    distinct, copies = np.unique(reference, axis=0, return_inverse=True)
+    has_duplicates = len(distinct) < len(reference)
     # Distances are ranked by inner products, which lose their digits far from the origin.
     centre = reference.mean(axis=0)
-    centred = reference - centre
+    centred = (distinct if has_duplicates else reference) - centre
     right = np.vstack([centred.T, -np.einsum("ij,ij->i", centred, centred) / 2])
+
+    def scores(left: Array) -> Array:
+        return np.asarray((left @ right).take(copies.ravel(), axis=1) if has_duplicates else left @ right)
 
     def search(rows: slice) -> tuple[Array, Array]:
         block = points[rows]
         left = np.c_[block - centre, np.ones(len(block), right.dtype)]
         tiles = blocks(len(block), max(_FEWEST_ROWS, _PAIRS_PER_TILE // len(reference)))
-        nearest = np.concatenate([_largest(left[tile] @ right, count) for tile in tiles])
+        nearest = np.concatenate([_largest(scores(left[tile]), count) for tile in tiles])
         differences = reference[nearest] - block[:, None]
         return nearest, np.einsum("ijk,ijk->ij", differences, differences)
 
