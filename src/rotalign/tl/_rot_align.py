@@ -176,5 +176,6 @@ def rot_align(
         report(alignment, job.settings, job.knowledge.links)
         entries = entries_of(alignment, job.data, job.knowledge, job.params)
         entries = with_judgement(entries, alignment, job)
+    del setup, alignment  # their arrays are as large as the result's
     written = write(mdata, key_added, entries, copy=copy)
     return written if copy else None
