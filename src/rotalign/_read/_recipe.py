@@ -29,7 +29,7 @@ from ._values import (
 N_COMPS = 30
 VARIABLE_GENES = 2000
 #: Components are fitted on this many cells, so that their cost does not grow with the data.
-_SAMPLE = 20_000
+_SAMPLE = 10_000
 #: Most features vary within so many cells, and need no further look.
 _FIRST_LOOKS = (500, 10_000)
 #: Only peaks are both this many and all 0 or 1.

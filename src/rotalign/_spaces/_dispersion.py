@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from .._threads import blocks, in_threads
 from .._types import Array, Operator
-from ._scaling import canonical
 
 #: Genes' moments are summed over blocks of this many cells, so that their float64 copies stay small.
 _CELLS_PER_BLOCK = 1000
@@ -30,6 +30,6 @@ def dispersion_scores(logs: Operator) -> pd.Series:
 
 def _moments(logs: Operator) -> Array:
     """Return each gene's sum and sum of squares, with the logarithm undone."""
-    stored = canonical(logs)
+    stored = sp.csr_matrix(logs)
     amounts = np.expm1(stored.data, dtype=np.float64)
     return np.array([np.bincount(stored.indices, power, stored.shape[1]) for power in (amounts, amounts**2)])

@@ -41,11 +41,13 @@ def varying_columns(values: Operator) -> Array:
     if not sp.issparse(values):
         return _has_range(values)
     # SciPy's extremes of columns transpose the matrix. But a column with both zeros and other values needs none.
-    stored = canonical(values)
+    stored = values.tocsr()
     nonzeros = np.bincount(stored.indices[stored.data != 0], minlength=stored.shape[1])
     varying = nonzeros > 0
-    if len(full := np.flatnonzero(nonzeros == stored.shape[0])):
-        varying[full] = _has_range(stored[:, full])
+    is_unsure = nonzeros >= stored.shape[0]
+    is_unsure[stored.indices[stored.data < 0]] = True  # repeated entries might cancel
+    if is_unsure.any():
+        varying[is_unsure] = _has_range(canonical(stored[:, is_unsure]))
     return varying
 
 
@@ -166,9 +168,13 @@ def leading_components(values: Array, count: int, rng: np.random.Generator) -> A
     return np.asarray(values @ projection.axes.astype(values.dtype) - projection.offset.astype(values.dtype))
 
 
-def leading_axes(values: Operator, count: int, rng: np.random.Generator) -> Array:
-    """Return a basis for about the `count` leading right singular vectors of an operator, by subspace iteration."""
-    axes = rng.standard_normal((values.shape[1], min(count, *values.shape)))
+def random_axes(shape: tuple[int, int], count: int, rng: np.random.Generator) -> Array:
+    """Return a start for `leading_axes` on an operator of this shape."""
+    return rng.standard_normal((shape[1], min(count, *shape)))
+
+
+def leading_axes(values: Operator, axes: Array) -> Array:
+    """Return a basis for an operator's leading right singular vectors, by subspace iteration from some `axes`."""
     for _ in range(_POWER_ITERATIONS):
         axes = _independent(values.T @ _independent(values @ axes))
     return np.asarray(np.linalg.qr(axes).Q)

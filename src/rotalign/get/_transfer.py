@@ -21,7 +21,7 @@ from .._logging import warn
 from .._read._columns import labels, one_hot
 from .._store._measured import Measured, linked_features, measure
 from .._store._result import Result
-from .._threads import blocks
+from .._threads import blocks, in_threads
 from .._types import Array, Side, Sides
 
 #: A plan that rests on links is blurred on purpose, which understates a label's lead. This power restores it.
@@ -66,7 +66,9 @@ class LabelEvidence:
             return unknown
         try:
             linked = linked_features(result, measure(result, links), links)
-            means = Sides(*(_LabelMeans.of(linked[side], groups[side], _order(result, side)) for side in Side))
+            means = Sides(
+                *in_threads(lambda side: _LabelMeans.of(linked[side], groups[side], _order(result, side)), list(Side))
+            )
         except ValueError as error:
             warn(f"The labels' markers can't be checked, so their probabilities may be too high. {error}")
             return unknown

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import rankdata
 
 from ..._evidence._folds import Fold, against_all_partners, hold_out, split
-from ..._spaces._scaling import dense, directions, leading_axes, unit_rows, varying_columns
+from ..._spaces._scaling import dense, directions, leading_axes, random_axes, unit_rows, varying_columns
 from ..._spaces._sketch import Sketch
+from ..._threads import in_threads
 from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
 from ._levels import Levels, less_baseline, steadied
@@ -42,15 +43,15 @@ class Smoothed:
     noise: Array
 
     @classmethod
-    def of(cls, values: Operator, population: Population, rng: np.random.Generator) -> Self:
-        """Smooth and reduce cells by features. A sparse matrix stays sparse."""
+    def of(cls, values: Operator, population: Population, start: Array | None) -> Self:
+        """Smooth cells by features, and reduce them from a `start`. A sparse matrix stays sparse."""
         weights = population.weights
         standardised = _standardised(values, weights)
         smoothed = aslinearoperator(smoothing(population)) @ standardised
-        if values.shape[1] <= _COMPONENTS:
+        if start is None:
             loadings = np.eye(values.shape[1])
         else:
-            loadings = leading_axes(aslinearoperator(sp.diags(np.sqrt(weights))) @ smoothed, _COMPONENTS, rng)
+            loadings = leading_axes(aslinearoperator(sp.diags(np.sqrt(weights))) @ smoothed, start)
         noiseless = cls(smoothed @ loadings, loadings, np.zeros(len(loadings)))
         return replace(noiseless, noise=np.maximum(1 - noiseless.variances(weights), 1e-6))
 
@@ -101,8 +102,11 @@ class LinkPrior(Prior):
         usable = np.flatnonzero(varying_columns(values.source) & varying_columns(values.target))
         if not len(usable):
             return None
-        source = Smoothed.of(values.source[:, usable], populations.source, rng)
-        target = Smoothed.of(values.target[:, usable], populations.target, rng)
+        is_wide = len(usable) > _COMPONENTS
+        starts = [random_axes((own.shape[0], len(usable)), _COMPONENTS, rng) if is_wide else None for own in values]
+        source, target = in_threads(
+            lambda side: Smoothed.of(values[side][:, usable], populations[side], starts[side]), list(Side)
+        )
         source_means = np.sign(weights) * steadied(dense(populations.source.groups.mean(values.source)))
         target_means = steadied(dense(populations.target.groups.mean(values.target)))
         breadths = np.ones(len(weights)) if peaks is None else np.sqrt(peaks)

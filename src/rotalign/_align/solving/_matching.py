@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from ..._spaces._scaling import dense
-from ..._threads import blocks
+from ..._threads import blocks, in_threads, thread_count
 from ..._types import Array, Operator, Side, Sides
 from ...core import Coupling
 from ...core._backends import _tiles
@@ -85,10 +85,15 @@ class Matching:
             _, places = np.unique(self.groups.members, return_index=True)
         else:
             places = np.arange(cells)
-        for rows, tile in _tiles.logits(source, target, coupling.epsilon, coupling.column_offsets):
-            tile -= tile.max(axis=1, keepdims=True)
-            counted = ballots @ np.exp(tile.clip(_tiles.FLOOR, 0, out=tile), out=tile).T
-            shares[places[rows]] = (counted / counted.sum(axis=0)).T
+
+        def count(block: slice) -> None:
+            for rows, tile in _tiles.logits(source[block], target, coupling.epsilon, offsets):
+                tile -= tile.max(axis=1, keepdims=True)
+                counted = ballots @ np.exp(tile.clip(_tiles.FLOOR, 0, out=tile), out=tile).T
+                shares[places[block][rows]] = (counted / counted.sum(axis=0)).T
+
+        offsets = coupling.column_offsets
+        in_threads(count, coupling.backend.row_blocks(thread_count()))
         if len(places) < cells:
             for rows in row_blocks(shares):
                 shares[rows] = shares[places[self.groups.members[rows]]]
