@@ -48,7 +48,13 @@ class Assay:
 
     @classmethod
     def of(
-        cls, side: Modality, samples: pd.Categorical, use_rep: str | None, layer: str | None, rng: np.random.Generator
+        cls,
+        side: Modality,
+        samples: pd.Categorical,
+        use_rep: str | None,
+        layer: str | None,
+        *,
+        rng: np.random.Generator,
     ) -> Self:
         """Read a modality, fit the correction on some cells of each sample, and place all of them."""
         reader, rows = read_modality(side, samples, use_rep, layer, seed=int(rng.integers(2**31)))

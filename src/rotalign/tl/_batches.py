@@ -14,7 +14,7 @@ def corrected_side(
     side: Modality, samples: pd.Categorical, use_rep: str | None, layer: str | None, rng: np.random.Generator
 ) -> tuple[Representation, LinkCorrector]:
     """Correct a side as `integrate` would, and return it with what corrects its linked features."""
-    assay = Assay.of(side, samples, use_rep, layer, rng)
+    assay = Assay.of(side, samples, use_rep, layer, rng=rng)
     recipe = assay.reader.recipe
     if use_rep is None and recipe.obsm is None and len(assay.units.selected) > SMALL_PANEL:
         recipe = assay.components()

@@ -109,7 +109,7 @@ def integrate(
 
     random = np.random.default_rng(rng)
     requests = list(zip(sides, samples, use_reps, layers, strict=True))
-    assays = [Assay.of(*request, random) for request in progress("Modalities", requests)]
+    assays = [Assay.of(*request, rng=random) for request in progress("Modalities", requests)]
     mosaic = Mosaic.of(assays, Linking(links, genes, CellOptions.of(rot_align, {}).settings), random)
     if (genes is not None or not _is_unlisted(links)) and not mosaic.has_links:
         alert(f"Shared cells join all modalities, so {option('links')} and {option('genes')} were not needed.")

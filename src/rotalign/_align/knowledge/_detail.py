@@ -15,10 +15,10 @@ from sklearn.utils.extmath import randomized_svd
 
 from ..._spaces._dispersion import dispersion_scores
 from ..._spaces._scaling import Projection, dense, noise_edge, squared_lengths, unit_rows, varying_columns
-from ..._threads import blocks
+from ..._threads import blocks, in_threads
 from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
-from ._knowledge import Links
+from ._knowledge import LinkReader, Links
 
 #: Of more links, this many are kept: those that vary most in a fifth of the cells, within these limits.
 _MOST_LINKS = 2000
@@ -42,10 +42,7 @@ def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> Cost:
     orders = Sides(*(np.argsort(view[:, 0], kind="stable") for view in views))
     columns = _most_variable(links, orders)
     factors = Sides(np.sign(links.weights[columns]), np.ones(len(columns)))
-    sides = [
-        _Standardised.of(links.readers[side](np.arange(len(orders[side])), columns), weights[side], factors[side])
-        for side in Side
-    ]
+    sides = [_Standardised.of(links.readers[side], columns, weights[side], factors[side]) for side in Side]
 
     rows = [_evenly(order, _TYPICAL_CELLS) for order in orders]
     axes = _axes(sides, rows)
@@ -78,42 +75,56 @@ def _most_variable(links: Links, orders: Sides[Array]) -> Array:
 
 @dataclass(frozen=True)
 class _Standardised:
-    """One side's linked features as z-scores, `values - centre`. Sparse values stay sparse."""
+    """One side's linked features as z-scores, less `centre`. They stay sparse, and in blocks, so nothing copies all."""
 
-    values: Operator
+    parts: list[Operator]
     centre: Array
 
     @classmethod
-    def of(cls, values: Operator, weights: Array, signs: Array) -> Self:
-        """Scale and clip the values."""
-        shares = weights.astype(np.float32)
-        values = values.astype(np.float32)
-        means = shares @ values
-        variances = np.maximum(shares @ (values.power(2) if sp.issparse(values) else values**2) - means**2, 0)
+    def of(cls, reader: LinkReader, columns: Array, weights: Array, signs: Array) -> Self:
+        """Read, scale and clip all cells."""
+        pieces = blocks(len(weights), _CELLS_PER_BLOCK)
+        parts = [reader(np.arange(rows.start, rows.stop), columns).astype(np.float32) for rows in pieces]
+        means, squares = np.zeros((2, len(columns)))
+        for rows, part in zip(pieces, parts, strict=True):
+            shares = weights[rows].astype(np.float32)
+            means += shares @ part
+            squares += shares @ _squared(part)
+        variances = np.maximum(squares - means**2, 0)
         factors = (signs / np.sqrt(variances + _VARIANCE_FLOOR * variances.mean() + 1e-30)).astype(np.float32)
-        centre = means * factors
-        if not sp.issparse(values):
-            return cls(np.clip(values * factors, centre - _CLIP, centre + _CLIP), centre)
-        values.data *= factors[values.indices]
-        np.clip(values.data, (centre - _CLIP)[values.indices], (centre + _CLIP)[values.indices], out=values.data)
-        return cls(values, centre)
+        centre = (means * factors).astype(np.float32)
+        for part in parts:
+            entries, own = (part.data, part.indices) if sp.issparse(part) else (part, slice(None))
+            np.clip(entries * factors[own], (centre - _CLIP)[own], (centre + _CLIP)[own], out=entries)
+        return cls(parts, centre)
+
+    def take(self, rows: Array) -> Array:
+        """Return some cells, block by block."""
+        numbers, within = np.divmod(rows, _CELLS_PER_BLOCK)
+        taken = [dense(part[within[numbers == index]]) for index, part in enumerate(self.parts)]
+        return np.asarray(np.concatenate(taken) - self.centre)
 
     def scores(self, axes: Array) -> Array:
         """Return all cells along some axes."""
-        return Projection(axes, self.centre @ axes)(self.values)
+        return np.concatenate(in_threads(Projection(axes, self.centre @ axes), self.parts))
 
     def least_explained(self, axes: Array, taken: Array) -> Array:
         """Return the cells, besides those `taken`, that lie furthest off some orthonormal axes."""
-        pieces = blocks(self.values.shape[0], _CELLS_PER_BLOCK)
-        squares = np.concatenate([squared_lengths(self.values[rows]) for rows in pieces])
-        residuals = squares - 2 * (self.values @ self.centre) - squared_lengths(self.scores(axes))
-        order = np.argsort(-residuals, kind="stable")
+        ones = np.ones_like(self.centre)
+        squares = np.concatenate([_squared(part) @ ones - 2 * (part @ self.centre) for part in self.parts])
+        order = np.argsort(squared_lengths(self.scores(axes)) - squares, kind="stable")
         return np.asarray(order[~np.isin(order, taken)][:_ODD_CELLS])
+
+
+def _squared(values: Operator) -> Operator:
+    if sp.issparse(values):  # its own `power` would sort the entries first
+        return sp.csr_matrix((values.data**2, values.indices, values.indptr), values.shape)
+    return values**2
 
 
 def _axes(sides: list[_Standardised], rows: list[Array]) -> Array:
     """Return the principal axes of some cells of both sides, as many as stand above the noise."""
-    cells = np.concatenate([dense(side.values[own]) - side.centre for side, own in zip(sides, rows, strict=True)])
+    cells = np.concatenate([side.take(own) for side, own in zip(sides, rows, strict=True)])
     fewest, most = _AXES
     _, lengths, axes = randomized_svd(cells, min(most, *cells.shape), n_iter=2, random_state=0)
     variances = lengths**2 / len(cells)

@@ -27,7 +27,7 @@ def further_axes(parts: Iterable[Sample], axes: Array) -> Array:
     if not count or not len(odd):
         return axes[:, :0]
     _, lengths, found = randomized_svd(odd, count, random_state=0)
-    return np.asarray(found[lengths**2 / len(odd) > noise_edge(np.mean(odd**2), odd.shape)].T)
+    return np.asarray(found[lengths**2 / len(odd) > noise_edge(float(np.mean(odd**2)), odd.shape)].T)
 
 
 def _residuals(part: Sample, axes: Array, bar: float) -> Array:
