@@ -25,6 +25,7 @@ from .peers.exchange import peak_gigabytes
 
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "docs" / "results"
+PEERS_FOLDER = Path(os.environ.get("ROTALIGN_PEERS", HERE.parent / ".venv-peers"))
 PEERS = {
     "moscot": ["moscot==0.5.2", "jax<0.8", "anndata<0.14", "scanpy<1.13"],  # it imports private parts of scanpy
     "maxfuse": ["maxfuse==0.0.2", "anndata<0.13"],  # it passes AnnData a dtype
@@ -107,7 +108,7 @@ def timed(function, *arguments, **options):
 
 def peer(name, job, **arrays):
     """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use."""
-    environment = Path(os.environ.get("ROTALIGN_PEERS", HERE.parent / ".venv-peers"), name)
+    environment = PEERS_FOLDER / name
     python = environment / "bin" / "python"
     if not (environment / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)

@@ -1,13 +1,11 @@
 """The other tools' embeddings of a study, and the cache that keeps them beside the tools' environments."""
 
-import os
-from pathlib import Path
 
 import joblib
 import numpy as np
 from sklearn.linear_model import Ridge
 
-from .harness import HERE, peer
+from .harness import PEERS_FOLDER, peer
 from .peers.study_inputs import LOG_BASES, components, scmomat_values, variable_counts, variable_values
 
 
@@ -79,7 +77,7 @@ def scib_scores(study, embeddings):
 
 def cache_file(step, study):
     """Return where a result is kept. Its name follows the drawn cells, so that another draw never reads it."""
-    folder = Path(os.environ.get("ROTALIGN_PEERS", HERE.parent / ".venv-peers"), "results")
+    folder = PEERS_FOLDER / "results"
     cells = joblib.hash([study.samples.tolist(), study.labels.tolist()])
     return folder / f"{step}-{study.name}-{cells[:8]}.npz"
 

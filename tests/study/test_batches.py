@@ -277,3 +277,10 @@ def test_samples_that_name_their_genes_differently_are_refused():
     parts[2].var_names = parts[2].var_names.str.replace("gene", "ENSG")
     with pytest.raises(ValueError, match="'c' and 'a', 'b' have no feature in common"):
         ra.tl.integrate(anndata.concat(parts, join="outer"), "donor")
+
+
+@pytest.mark.parametrize("n_genes", [3, 6])
+def test_a_few_features_are_too_few_to_check(n_genes):
+    adata = study({"a": [60, 60, 40], "b": [40, 60, 60]}, n_genes=n_genes)
+    ra.tl.integrate(adata, "donor")
+    assert adata.uns["rot"]["verdict"] == "unchecked"

@@ -11,6 +11,8 @@ from ._joint import Joint
 from ._mosaic import Mosaic, Placed
 
 COLUMNS = ["sample", "modality", "kind", "n", "agreement", "z", "unmatched", "verdict", "cause"]
+#: With fewer features, even a perfect match may not reach the z that is asked.
+_ENOUGH_FEATURES = 10
 #: A sample is the odd one out if it agrees less than this share as well as the median one.
 _ODD_ONE_OUT = 0.4
 #: Samples of unlike assays can lie this far apart, in spreads of their types, but they then agree better than this.
@@ -67,10 +69,10 @@ def _on_features(assay: Assay, rng: np.random.Generator) -> pd.DataFrame:
     tests = assay.tests(rng)
     rules = {
         "foreign": ~assay.correction.roles.is_movable,
-        "too little": np.isnan(tests.z),
+        "too little": np.isnan(tests.z) | ((tests.z < SUPPORTING) & (tests.features < _ENOUGH_FEATURES)),
         "failed": tests.z < SUPPORTING,
         "unlike": (tests.distance > _FAR) & (tests.agreement < _CLEAR_AGREEMENT),
-        "weak": tests.agreement < _ODD_ONE_OUT * pd.Series(tests.agreement).median(),
+        "weak": tests.agreement < _ODD_ONE_OUT * pd.Series(tests.agreement).dropna().quantile(0.5),
     }
     figures = {"n": tests.features, "agreement": tests.agreement, "z": tests.z}
     causes = np.select(list(rules.values()), list(rules), "passed")
