@@ -40,7 +40,7 @@ WITH_LINKS = (
     Choice("components of many links", "knowledge._links._COMPONENTS", (30, 100)),
     Choice("directions of a prior", "knowledge._prior._RANK", (15, 50)),
     Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
-    Choice("refining by all links", "_alignment._DETAIL_WEIGHT", (0.25, 1), off=0),
+    Choice("refining by all links", "_alignment._DETAIL_WEIGHT", (0.4, 1.5), off=0),
     Choice("more blur in the final plan", "_alignment._BLUR_WITH_LINKS", (5,), off=1),
 )
 WITH_SORTED_SAMPLES = (

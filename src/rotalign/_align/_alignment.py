@@ -24,8 +24,10 @@ _DISPLAY_SAMPLE = 20_000
 _BLUR_WITH_LINKS = 2.5
 #: Within one type, most of what sets cells apart is noise, and the cost's spread is made of it.
 _BLUR_WHEN_NARROW = 8
-#: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: 10 by default.
-_DETAIL_WEIGHT = 0.5
+#: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: at most 15 by default.
+_DETAIL_WEIGHT = 0.75
+#: A sharper plan averages over fewer cells. So the weight grows with the target's, as a logarithm, between these.
+_CELLS_FOR_DETAIL = (200, 10_000)
 
 
 @dataclass(frozen=True)
@@ -75,12 +77,13 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
         sample = rng.permutation(target.shape[0])[:_DISPLAY_SAMPLE]
         display = Projection.principal(target[sample], _DISPLAY_COMPONENTS)
     shown = dense(target) if display is None else display(target).astype(np.float32)
-    sharpness = _DETAIL_WEIGHT * settings.prior_weight / settings.epsilon
+    weight = np.interp(np.log(target.shape[0]), np.log(_CELLS_FOR_DETAIL), (0, _DETAIL_WEIGHT))
+    sharpness = weight * settings.prior_weight / settings.epsilon
     if setup.composition and setup.composition.part is not None:
         settings = replace(settings, epsilon=_BLUR_WHEN_NARROW * settings.epsilon)
     elif setup.composition and setup.priors.are_strong:
         settings = replace(settings, epsilon=_BLUR_WITH_LINKS * settings.epsilon)
-    detail = setup.detail() if setup.detail else None
+    detail = setup.detail() if setup.detail and sharpness else None
     task = Task(setup.problem, setup.initial, setup.views, shown, detail.target if detail else None)
     finished = finish(task, settings, rng)
     if setup.composition:
