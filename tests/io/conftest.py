@@ -2,11 +2,12 @@ import os
 import shutil
 
 import pytest
-from selenium import webdriver
 
 
 @pytest.fixture(scope="module")
 def browser():
+    from selenium import webdriver  # which the environment for SpatialData lacks
+
     program, driver = shutil.which("chromium"), shutil.which("chromedriver")
     if not (program and driver):
         give_up = pytest.fail if os.environ.get("ROTALIGN_REQUIRE_BROWSER") else pytest.skip
