@@ -293,5 +293,5 @@ def test_tables_are_read_without_the_package(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "spatialdata", None)
     np.testing.assert_array_equal(ra.io.read(store)["s2"].X, sdata["s2"].X)
     assert main(["align", str(store), "-o", str(tmp_path / "out.h5mu")]) == 0
-    with pytest.raises(RuntimeError, match=r"rotalign\[spatialdata\]"):
+    with pytest.raises(RuntimeError, match=r"\.\[spatialdata\]"):
         ra.io.read(store, batch_key="section")
