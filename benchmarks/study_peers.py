@@ -1,6 +1,5 @@
 """The other tools' embeddings of a study, and the cache that keeps them beside the tools' environments."""
 
-
 import joblib
 import numpy as np
 from sklearn.linear_model import Ridge
