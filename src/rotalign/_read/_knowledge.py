@@ -27,11 +27,16 @@ from .tables._grid import Table
 LinkCorrector: TypeAlias = Callable[[Matrix, sp.csr_matrix], LinkReader]
 
 
+def are_listed(links: Table | None) -> bool:
+    """Say whether the user gave a table of links."""
+    return links is not None and not (isinstance(links, str) and links == "auto")
+
+
 def choose_links(
     sides: Sides[Modality], layers: Sides[str | None], links: Table | None, genes: Annotation | None
 ) -> LinkTable | None:
     """Find the links, or read those that the user lists."""
-    is_auto = isinstance(links, str) and links == "auto"
+    is_auto = links is not None and not are_listed(links)
     if genes is not None and not is_auto:
         raise ValueError(f"{option('genes')} serves only to find links. Leave it out, or pass {echo('links', 'auto')}.")
     if links is None:

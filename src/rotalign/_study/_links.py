@@ -13,7 +13,7 @@ from .._align.knowledge._knowledge import Knowledge
 from .._caller import option, setting
 from .._checks import UnknownNameError, check_weights
 from .._evidence._verdict import Verdict
-from .._read._knowledge import choose_links, read_links
+from .._read._knowledge import are_listed, choose_links, read_links
 from .._read.links._annotation import Annotation
 from .._read.links._find import LinkTable
 from .._read.tables._grid import Table
@@ -40,18 +40,19 @@ class Linking:
 
     def table(self, source: Assay, targets: list[Assay]) -> tuple[Assay, LinkTable] | None:
         """Return the first of the `targets` that has links with the source, and those."""
-        is_listed = not isinstance(self.links, str | None) or self.links not in ("auto", None)
         refusal = None
         for target in targets:
             sides = Sides(source.modality, target.modality)
             has_peaks = (sides.source.kind == "atac") != (sides.target.kind == "atac")
+            layers = _layers(source, target)
+            genes = self.genes if has_peaks else None
             try:
-                found = choose_links(sides, _layers(source, target), self.links, self.genes if has_peaks else None)
+                found = choose_links(sides, layers, self.links, genes)
             except UnknownNameError as error:  # a table speaks of two modalities, and these may be others
-                if not is_listed or len(source.modality.mdata.mod) == 2:  # type: ignore[union-attr]
+                if not are_listed(self.links) or len(source.modality.mdata.mod) == 2:  # type: ignore[union-attr]
                     raise
                 refusal = error
-                found = choose_links(sides, _layers(source, target), "auto", self.genes if has_peaks else None)
+                found = choose_links(sides, layers, "auto", genes)
             if found and not found.table.empty:
                 return target, found
         if refusal:

@@ -11,6 +11,7 @@ from mudata import MuData
 from .._caller import echo, option
 from .._checks import check_seed, counted
 from .._logging import alert, log, progress
+from .._read._knowledge import are_listed
 from .._read._modality import Modality, PerModality, modalities_of
 from .._read._orientation import check_orientation
 from .._read.links._annotation import Annotation
@@ -105,13 +106,14 @@ def integrate(
     if len(sides) == 1 or links is None:
         check_layer_is_read(use_reps, layers)
     samples = sample_names(sides, columns)
-    _check_request(sides, samples, columns, asks_for_links=genes is not None or not _is_unlisted(links))
+    asks_for_links = genes is not None or are_listed(links)
+    _check_request(sides, samples, columns, asks_for_links=asks_for_links)
 
     random = np.random.default_rng(rng)
     requests = list(zip(sides, samples, use_reps, layers, strict=True))
     assays = [Assay.of(*request, rng=random) for request in progress("Modalities", requests)]
     mosaic = Mosaic.of(assays, Linking(links, genes, CellOptions.of(rot_align, {}).settings), random)
-    if (genes is not None or not _is_unlisted(links)) and not mosaic.has_links:
+    if asks_for_links and not mosaic.has_links:
         alert(f"Shared cells join all modalities, so {option('links')} and {option('genes')} were not needed.")
     joint = joint_space(mosaic, random)
     log(f"Placed {counted(len(joint.mass), 'cell')} of {counted(len(joint.samples.categories), 'sample')}.")
@@ -127,11 +129,6 @@ def integrate(
     entry = study_entry(mosaic, joint, evidence, verdict, params)
     written = write_study(data, key_added, entry, mosaic, joint, copy=copy)
     return written if copy else None
-
-
-def _is_unlisted(links: object) -> bool:
-    """Say whether no table was given."""
-    return links is None or (isinstance(links, str) and links == "auto")
 
 
 def _check_request(
