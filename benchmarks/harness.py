@@ -150,13 +150,18 @@ def write_table(name, table):
     print(f"{name}\n{text}", flush=True)
 
 
-def read_table(name):
-    """Return the rows of a written table by their labels, or no rows if it has not been written yet."""
+def read_rows(name):
+    """Return the rows of a written table, or no rows if it has not been written yet."""
     path = RESULTS / f"{name}.md"
     if not path.exists():
-        return {}
+        return []
     header, _, *rows = (line[2:-2].split(" | ") for line in path.read_text("utf-8").splitlines())
-    return {label: dict(zip(header[1:], values, strict=True)) for label, *values in rows}
+    return [dict(zip(header, values, strict=True)) for values in rows]
+
+
+def read_table(name):
+    """Return the rows of a written table by their labels, which are in its first column."""
+    return {row.pop(next(iter(row))): row for row in read_rows(name)}
 
 
 def write_figure(name, figure):

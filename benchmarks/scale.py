@@ -15,7 +15,7 @@ from mudata import MuData
 import rotalign as ra
 
 from .geometry import moscot
-from .harness import alone, timed, typical, write_figure, write_table
+from .harness import alone, read_rows, timed, typical, write_figure, write_table
 from .protocol import GEOMETRY, load, make_task
 
 NOISE = 0.1
@@ -43,22 +43,34 @@ def ours(size):
     return {"method": f"rotalign, {mdata.uns['rot']['params']['solver']}", "seconds": seconds, "foscttm": foscttm}
 
 
+def shown(table):
+    columns = {
+        "cells a side": table["cells"].map("{:,}".format),
+        "seconds": table["seconds"].map("{:.1f}".format),
+        "peak GB": table["gigabytes"].map("{:.2f}".format, na_action="ignore"),
+        "FOSCTTM": table["foscttm"],
+    }
+    return pd.DataFrame(columns).set_axis(table["method"])
+
+
 def cells():
-    rows = [{"cells": size, **typical(alone, ours, size)} for size in (1000, 3000, 9631, 10**5, 10**6)]
+    rows = [{"cells": size, **typical(alone, ours, size)} for size in (1000, 3000, 9631)]
     rows += [
         {"cells": size, "method": "moscot", **moscot(make_task("pbmc_multiome", 0, size=size))}
         for size in (1000, 3000, 9631)
     ]
     table = pd.DataFrame(rows)
-    shown = {
-        "cells a side": table["cells"].map("{:,}".format),
-        "seconds": table["seconds"].map("{:.1f}".format),
-        "over moscot's at 9,631": (table["seconds"] / table["seconds"].iloc[-1]).map("{:.2f}".format),
-        "peak GB": table["gigabytes"].map("{:.2f}".format, na_action="ignore"),
-        "FOSCTTM": table["foscttm"],
-    }
-    write_table("scale", pd.DataFrame(shown).set_axis(table["method"]))
-    draw(table)
+    over_moscot = (table["seconds"] / table["seconds"].iloc[-1]).map("{:.2f}".format)
+    write_table("scale", shown(table).assign(**{"over moscot's at 9,631": over_moscot.to_numpy()}))
+
+
+def many_cells():
+    """Time the sizes that moscot can't take, and draw them with the smaller ones."""
+    write_table("scale_large", shown(pd.DataFrame({"cells": size, **alone(ours, size)} for size in (10**5, 10**6))))
+    rows = [row for name in ("scale", "scale_large") for row in read_rows(name)]
+    table = pd.DataFrame(rows).rename(columns={"cells a side": "cells", "peak GB": "gigabytes"})
+    numbers = {name: table[name].str.replace(",", "").astype(float) for name in ("cells", "seconds", "gigabytes")}
+    draw(table.assign(**numbers))
 
 
 def draw(table):
@@ -97,4 +109,4 @@ def interrupts():
     write_table("interrupts", table.drop(columns="gigabytes").set_index("cells a side"))
 
 
-TABLES = [cells, interrupts]
+TABLES = [cells, many_cells, interrupts]

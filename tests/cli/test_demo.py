@@ -1,6 +1,10 @@
+import subprocess
+import sys
+
 import mudata
 from helpers import quiet_mudata
 
+import rotalign as ra
 from rotalign.cli import main
 
 
@@ -19,3 +23,14 @@ def test_the_demo_aligns_different_cells_and_shows_the_verdict(tmp_path, capsys)
     assert accuracy > 0.65  # giving every cell the commonest type scores under 0.5
     assert f"{accuracy:.0%} agree" in printed
     assert (tmp_path / "pbmc_split.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_small_run_loads_no_library_that_it_does_not_need(tmp_path):
+    ra.datasets.simulate(100).write(tmp_path / "in.h5mu")
+    script = (
+        "import sys; from rotalign.cli import main; main(['align', 'in.h5mu', '-o', 'out.h5mu', '--quiet']);"
+        "print(sorted({'matplotlib', 'numba', 'scanpy'} & set(sys.modules)))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert (tmp_path / "out.h5mu").exists()
+    assert done.stdout.splitlines()[-1] == "[]"

@@ -9,7 +9,9 @@ from .._spaces._scaling import Projection, dense
 from .._types import Array, Operator, Sides
 from ..core._cost import Cost, join
 from ._settings import Settings
-from ._setup import Setup
+from ._setup import Setup, set_up
+from .knowledge._detail import detail_weight
+from .knowledge._knowledge import Knowledge
 from .solving._finish import Finished, Task, finish
 from .solving._joint import joint_space
 
@@ -24,10 +26,6 @@ _DISPLAY_SAMPLE = 20_000
 _BLUR_WITH_LINKS = 2.5
 #: Within one type, most of what sets cells apart is noise, and the cost's spread is made of it.
 _BLUR_WHEN_NARROW = 8
-#: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: at most 15 by default.
-_DETAIL_WEIGHT = 0.75
-#: A sharper plan averages over fewer cells. So the weight grows with the target's, as a logarithm, between these.
-_CELLS_FOR_DETAIL = (200, 10_000)
 
 
 @dataclass(frozen=True)
@@ -66,8 +64,16 @@ class Alignment:
         # The finished problem may hold landmarks in place of the target's cells, so the setup's gives the cost.
         problem = self.setup.problem
         learned = problem.learned(self.finished.solution.transform).in_single_precision()
-        learned = learned.scaled(self.finished.problem.gain)
+        for factor in learned:
+            factor *= float(np.sqrt(self.finished.problem.gain))
         return join(learned, problem.fused.in_single_precision() if problem.fused else None)
+
+
+def align(
+    values: Sides[Operator], weights: Sides[Array], knowledge: Knowledge, settings: Settings, rng: np.random.Generator
+) -> Alignment:
+    """Make the whole fit. Nothing here keeps the setup, so its arrays are freed as soon as they have served."""
+    return solve_alignment(set_up(values, weights, knowledge, settings, rng), values.target, settings, rng)
 
 
 def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.random.Generator) -> Alignment:
@@ -77,26 +83,31 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
         sample = rng.permutation(target.shape[0])[:_DISPLAY_SAMPLE]
         display = Projection.principal(target[sample], _DISPLAY_COMPONENTS)
     shown = dense(target) if display is None else display(target).astype(np.float32)
-    weight = np.interp(np.log(target.shape[0]), np.log(_CELLS_FOR_DETAIL), (0, _DETAIL_WEIGHT))
-    sharpness = weight * settings.prior_weight / settings.epsilon
+    sharpness = detail_weight(target.shape[0]) * settings.prior_weight / settings.epsilon
     if setup.composition and setup.composition.part is not None:
         settings = replace(settings, epsilon=_BLUR_WHEN_NARROW * settings.epsilon)
     elif setup.composition and setup.priors.are_strong:
         settings = replace(settings, epsilon=_BLUR_WITH_LINKS * settings.epsilon)
-    detail = setup.detail() if setup.detail and sharpness else None
-    task = Task(setup.problem, setup.initial, setup.views, shown, detail.target if detail else None)
+    assert setup.views is not None
+    task = Task(setup.problem, setup.initial, setup.views, shown, setup.detail.target if setup.detail else None)
     finished = finish(task, settings, rng)
+    transform = finished.solution.transform
+    # The start and the views have served, and are as large as the result.
+    del task
+    setup = replace(setup, initial=transform, views=None)
     if setup.composition:
         matching = finished.matching.with_full_rows(setup.weights, setup.composition.mass.source)
         finished = replace(finished, matching=matching)
-    if detail:
-        setup, finished = _refined(setup, finished, detail.scaled(sharpness * finished.problem.epsilon))
-    transform = finished.solution.transform
+    if setup.detail:
+        setup, finished = _refined(setup, finished, setup.detail.scaled(sharpness * finished.problem.epsilon))
     latent = None
     if settings.structure.is_low_rank:
         latent = Sides(*(side.astype(np.float32) for side in setup.problem.learned(transform)))
-    embeddings = Sides(finished.matching.carry(shown).astype(shown.dtype), shown)
-    return Alignment(setup, finished, embeddings, display, latent)
+    # One pass maps the cells and finds what the rows of a refined plan sum to.
+    mapped = finished.matching.carry(shown).astype(shown.dtype)
+    if setup.detail:
+        finished = replace(finished, matching=finished.matching.with_rows_restored())
+    return Alignment(replace(setup, detail=None), finished, Sides(mapped, shown), display, latent)
 
 
 def _refined(setup: Setup, finished: Finished, term: Cost) -> tuple[Setup, Finished]:
@@ -107,4 +118,5 @@ def _refined(setup: Setup, finished: Finished, term: Cost) -> tuple[Setup, Finis
     position = finished.matching.coupling.cost.source.shape[1] - shared_width
     extension = replace(extension, columns=np.hstack([extension.columns, term.source[setup.reference_rows]]))
     setup = replace(setup, extension=extension)
-    return setup, replace(finished, matching=finished.matching.refined(term, position))
+    matching = finished.matching.refined(term, position)
+    return setup, replace(finished, matching=matching, solution=finished.solution._replace(coupling=matching.coupling))

@@ -1,8 +1,7 @@
 """All that comes before the penalised solve, as a list of steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from .geometry._graph import Shape, graph_coordinates
 from .geometry._guide import find_guide, graph_problem
 from .geometry._rivals import Rivals
 from .knowledge._choice import TestedKnowledge, choose_composition
-from .knowledge._detail import detail_of
+from .knowledge._detail import detail_of, detail_weight
 from .knowledge._knowledge import Knowledge, Links
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
@@ -43,8 +42,8 @@ class Setup:
     #: A cost whose plan starts the loop, or a first M.
     initial: Cost | Transform
     scalings: Sides[Scaling]
-    #: Thin coordinates of all cells.
-    views: Sides[Array]
+    #: Thin coordinates of all cells. A finished fit has dropped them.
+    views: Sides[Array] | None
     #: The cells' weights as they were given. The problem's differ where proportions were estimated.
     weights: Sides[Array]
     rivals: Rivals | None = None
@@ -53,8 +52,8 @@ class Setup:
     composition: Composition | None = None
     #: The source's reference cells, which `extension` interpolates from.
     reference_rows: Array | None = None
-    #: Reads the cosine of the cells' linked features, by which the plan is refined.
-    detail: Callable[[], Cost] | None = None
+    #: The cosine of the cells' linked features, by which the plan is refined.
+    detail: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +94,8 @@ def set_up(
 
     # 2. Test the knowledge, and estimate the proportions from what holds.
     tested = _test_knowledge(knowledge, reference, settings, rng)
+    views = Sides(sketches.source.view, sketches.target.view)
+    detail = _detail(knowledge.links, tested, views)  # it holds all cells' links for a while, so it comes early
 
     # 3. Centre and scale under those proportions.
     solved_weights = weights
@@ -142,7 +143,6 @@ def set_up(
         if isinstance(known, SharedPrior):
             scale = float(np.sqrt(terms[known.kind].factor * _PRIOR_SHARE))
             extension = replace(extension, shared_centre=known.centres(tested.estimate).source, shared_scale=scale)
-    views = Sides(sketches.source.view, sketches.target.view)
     return Setup(
         problem=problem,
         initial=given_map or initial_cost,
@@ -154,22 +154,22 @@ def set_up(
         priors=tested.priors,
         composition=tested.composition,
         reference_rows=sketches.source.rows,
-        detail=_detail(knowledge.links, tested, views),
+        detail=detail,
     )
 
 
-def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> Callable[[], Cost] | None:
-    """Return what reads the term for fine and rare types, if there are many links and the data bear them out."""
+def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> Cost | None:
+    """Return the term for fine and rare types, if there are many links and the data bear them out."""
     composition = tested.composition
     # Refining moves mass between target cells, which a balanced plan forbids. Within a sorted sample it follows noise.
     if links is None or composition is None or composition.part is not None:
         return None
     has_many = any(prior.kind == "links" and prior.count > MANY for prior in tested.priors.borne_out)
-    if not has_many or links.profiles is not None:
+    if not has_many or links.profiles is not None or not detail_weight(len(views.target)):
         return None
     if tested.priors.opposite_is_better and links.sign_is_open:
         links = links._replace(weights=-links.weights)
-    return partial(detail_of, links, views, composition.weights)
+    return detail_of(links, views, composition.weights)
 
 
 def _shape(values: Operator, scaling: Scaling, sketch: Sketch) -> Shape:

@@ -1,6 +1,7 @@
 """Features that measure the experiment and not the cell: hashtags, isotype controls, blanks and nuclear stains."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -101,7 +102,11 @@ def is_control_name(name: str) -> bool:
 
 
 def _by_name(values: list[object]) -> Array:
-    names = [_text(value) for value in values]
+    return _named_like_controls(tuple(map(_text, values))).copy()
+
+
+@lru_cache(maxsize=8)  # a fit asks about the same thousands of names at every step
+def _named_like_controls(names: tuple[str, ...]) -> Array:
     suspects = [place for place, name in enumerate(names) if _HINT.search(name.lower())]
     stains = {place: found[1] for place in suspects if (found := _DNA_STAIN.search(names[place]))}
     controls = np.zeros(len(names), bool)

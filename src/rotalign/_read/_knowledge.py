@@ -23,8 +23,8 @@ from .links._find import LinkTable, find
 from .links._given import given_links, pair_rows
 from .tables._grid import Table
 
-#: Given a matrix and the sums that link its features, returns their reader with the batches corrected.
-LinkCorrector: TypeAlias = Callable[[Matrix, sp.csr_matrix], LinkReader]
+#: Given one side's matrix and the sums that link its features, returns their reader. It knows how to normalise them.
+LinkSource: TypeAlias = Callable[[Matrix, sp.csr_matrix], LinkReader]
 
 
 def are_listed(links: Table | None) -> bool:
@@ -59,11 +59,11 @@ def read_knowledge(
     shared_rep: str | None,
     pairs: Table | str | None,
     label_key: str | None,
-    correctors: Sides[LinkCorrector | None],
+    link_sources: Sides[LinkSource],
 ) -> Knowledge:
     """Read each argument that is given."""
     return Knowledge(
-        links=None if links is None else read_links(links, sides, rows, layers, correctors),
+        links=None if links is None else read_links(links, sides, layers, link_sources),
         shared=None if shared_rep is None else read_shared(shared_rep, sides, rows),
         pairs=None if pairs is None else _read_pairs(pairs, sides, rows),
         labels=None if label_key is None else _read_labels(label_key, sides, rows),
@@ -90,18 +90,14 @@ def read_shared(key: str, sides: Sides[Modality], rows: Sides[Array]) -> Sides[A
 
 
 def read_links(
-    links: LinkTable,
-    sides: Sides[Modality],
-    rows: Sides[Array],
-    layers: Sides[str | None],
-    correctors: Sides[LinkCorrector | None],
+    links: LinkTable, sides: Sides[Modality], layers: Sides[str | None], sources: Sides[LinkSource]
 ) -> Links | None:
     """Return the linked features of the cells that take part."""
     if links.table.empty:
         return None
     # An antibody and its gene rise together. Other features that share a name or a place need not.
     sign_is_open = not links.listed and all(side.kind != "protein" for side in sides)
-    found = _link_values(links.table, sides, layers, rows, correctors)
+    found = _link_values(links.table, sides, layers, sources)
     return found._replace(listed=links.listed, sign_is_open=sign_is_open)
 
 
@@ -154,31 +150,33 @@ def _narrower(table: pd.DataFrame) -> str:
     return "target" if table["target"].nunique() <= table["source"].nunique() else "source"
 
 
+def normalised_links(
+    side: Modality, layer: str | None, rows: Array, fitted: Recipe | None, matrix: Matrix, sums: sp.csr_matrix
+) -> LinkReader:
+    """Return the reader for a side with no batches. A recipe `fitted` to this matrix saves passes over it."""
+    recipe = fitted
+    if recipe is None or recipe.obsm is not None or recipe.layer != layer or len(recipe.features) != sums.shape[0]:
+        recipe = Recipe.normalising(matrix, side.kind, layer)
+
+    def read(cells: Array, columns: Array | None = None) -> Operator:
+        wanted = sums if columns is None else sums[:, columns]
+        used = np.flatnonzero(wanted.getnnz(axis=1))
+        return matrix.read(rows[cells], lambda block: recipe.normalise(block, used) @ wanted[used])
+
+    return read
+
+
 def _link_values(
-    table: pd.DataFrame,
-    sides: Sides[Modality],
-    layers: Sides[str | None],
-    rows: Sides[Array],
-    correctors: Sides[LinkCorrector | None],
+    table: pd.DataFrame, sides: Sides[Modality], layers: Sides[str | None], sources: Sides[LinkSource]
 ) -> Links:
     """Return readers of the linked features, in matching columns."""
     matrices = Sides(*(matrix_holding(table[side.word], sides[side], layers[side]) for side in Side))
     names, sums = link_sums(table, Sides(matrices.source.features, matrices.target.features))
 
     def reader(side: Side) -> LinkReader:
-        if lacking := len(set(table[side.word]) - set(sides[side].adata.var_names)):
+        if lacking := len(set(table[side.word].tolist()) - set(sides[side].adata.var_names.tolist())):
             alert(f"{sides[side].place}.X lacks {counted(lacking, 'linked feature')}, so the links are read from .raw.")
-        matrix = matrices[side]
-        if correct := correctors[side]:
-            return correct(matrix, sums[side])
-        recipe = Recipe.normalising(matrix, sides[side].kind, layers[side])
-
-        def read(cells: Array, columns: Array | None = None) -> Operator:
-            wanted = sums[side] if columns is None else sums[side][:, columns]
-            used = np.flatnonzero(wanted.getnnz(axis=1))
-            return matrix.read(rows[side][cells], lambda block: recipe.normalise(block, used) @ wanted[used])
-
-        return read
+        return sources[side](matrices[side], sums[side])
 
     readers = Sides(*map(reader, Side))
     groups = names.get_indexer(table[_narrower(table)])

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._align._alignment import solve_alignment
+from .._align._alignment import align
 from .._align._settings import Settings
-from .._align._setup import set_up
 from .._align.knowledge._judge import judge
 from .._align.knowledge._knowledge import Knowledge
 from .._caller import option, setting
@@ -63,14 +62,13 @@ class Linking:
         """Align the source to the target's cells, which lie at `places`."""
         sides = Sides(*(assay.modality for assay in assays))
         rows = Sides(*(assay.rows for assay in assays))
-        correctors = Sides(*(assay.corrected_links for assay in assays))
-        knowledge = Knowledge(read_links(table, sides, rows, _layers(*assays), correctors))
+        sources = Sides(*(assay.corrected_links for assay in assays))
+        knowledge = Knowledge(read_links(table, sides, _layers(*assays), sources))
         weights = Sides(*(check_weights("weights", None, len(own)) for own in rows))
         with serial_blas:
-            setup = set_up(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
-            alignment = solve_alignment(setup, places, self.settings, rng)
+            alignment = align(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
         mass = alignment.mass.source
-        verdict = judge(setup.priors, alignment.finished.matching.ratios, mass, links_are_listed=table.listed)
+        verdict = judge(alignment.setup.priors, alignment.finished.matching.ratios, mass, links_are_listed=table.listed)
         return Matches(alignment.embeddings.source, np.minimum(mass, 1), verdict)
 
     def advice(self, source: Assay) -> str:

@@ -14,7 +14,7 @@ _DISCOUNT = 0.2
 #: The discount stops growing at this multiple of the mean square, or a small outlying cluster would draw all the mass.
 _DISCOUNT_CAP = 1.5
 #: Covariances are summed in blocks, so that a million cells need no float64 copy.
-_ROWS_PER_BLOCK = 50_000
+_ROWS_PER_BLOCK = 5000
 
 
 class Cost(NamedTuple):

@@ -89,7 +89,11 @@ class Coupling(LinearOperator):
 
     def average(self, values: Array) -> Array:
         """Average the target's `values` over each row: the entropic map."""
-        return self.backend.average(self.epsilon, self.column_offsets, values)[1]
+        log_sums, averages = self.backend.average(self.epsilon, self.column_offsets, values)
+        if not {"row_sums", "marginals"} & set(vars(self)):
+            with np.errstate(over="ignore"):  # the rows of `for_source` have no scale
+                self.row_sums = np.exp(self._row_offsets + log_sums)
+        return averages
 
     def for_source(self, rows: Array) -> "Coupling":
         """Return the plan from other source factors to the same target. Only its averages have meaning."""

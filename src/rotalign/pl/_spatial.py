@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib import rcParams
 from mudata import MuData
 from scipy.spatial import KDTree
 
@@ -53,6 +52,8 @@ def spatial(
         The result's key.
     {shared}
     """
+    from matplotlib import rcParams
+
     stack = Stack(data, key)
     holders = stack.holders
     values = stack.sections

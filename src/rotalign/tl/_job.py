@@ -14,20 +14,18 @@ from .._caller import echo, option
 from .._choices import SolverName
 from .._logging import alert, log
 from .._read._columns import weights
-from .._read._knowledge import LinkCorrector, choose_links, read_knowledge
+from .._read._knowledge import LinkSource, choose_links, read_knowledge
 from .._read._modality import Modality, choose_modalities
 from .._read._orientation import check_orientation
 from .._read._profiles import with_profiles
-from .._read._representation import Representation, represent
+from .._read._representation import Representation
 from .._read.links._find import LinkTable
 from .._read.samples._names import batch_columns, sample_names
-from .._read.samples._suspicion import warn_of_batches
-from .._store._derived import read_prepared
 from .._store._slots import check_free
 from .._threads import serial_blas
 from .._types import Array, Operator, Sides
-from ._batches import corrected_side
 from ._options import CellOptions, Options
+from ._side import read_side
 
 #: Up to so many features a side, products with M are too small to gain from BLAS's threads.
 _WIDEST_FOR_SERIAL_BLAS = 300
@@ -91,7 +89,7 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
         settings.check_widths(sum(n_cells), *(side.adata.n_vars for side in sides))
 
     links = choose_links(sides, layers, options.links, options.genes)
-    data, correctors = _read_sides(sides, use_reps, layers, options)
+    data, link_sources = _read_sides(sides, use_reps, layers, options)
     check_free(mdata, options.key_added, {side.recipe.obsm for side in data}, copy=options.copy)
     rows = Sides(*(side.rows for side in data))
     settings.check_widths(sum(map(len, rows)), *(side.values.shape[1] for side in data))
@@ -105,7 +103,7 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
         shared_rep=options.shared_rep,
         pairs=options.pairs,
         label_key=options.label_key,
-        correctors=correctors,
+        link_sources=link_sources,
     )
     knowledge = with_profiles(knowledge, data, may_match=settings.balance == "auto" and settings.prior_weight > 0)
     masses = Sides(*weights(sides, options.weights_key, rows))
@@ -114,22 +112,16 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
 
 def _read_sides(
     sides: Sides[Modality], use_reps: Sides[str | None], layers: Sides[str | None], options: CellOptions
-) -> tuple[Sides[Representation], Sides[LinkCorrector | None]]:
+) -> tuple[Sides[Representation], Sides[LinkSource]]:
     """Read each side, and correct it if it has several batches."""
     columns = batch_columns(options.batch_key)
     batches = sample_names(sides, columns)
     if columns and all(len(own.categories) == 1 for own in batches):
         alert(f"Each side is a single batch under {echo('batch_key', ', '.join(columns))}, so nothing was corrected.")
     rng = np.random.default_rng(options.rng)
-    read: list[tuple[Representation, LinkCorrector | None]] = []
-    for side, own, use_rep, layer in zip(sides, batches, use_reps, layers, strict=True):
-        if len(own.categories) > 1:
-            read.append(corrected_side(side, own, use_rep, layer, rng))
-            continue
-        read.append((represent(side, use_rep, layer, read_prepared(side.adata)), None))
-        if not columns:
-            warn_of_batches(read[-1][0])
-    return Sides(read[0][0], read[1][0]), Sides(read[0][1], read[1][1])
+    requests = zip(sides, batches, use_reps, layers, strict=True)
+    source, target = (read_side(*request, rng, knows_batches=bool(columns)) for request in requests)
+    return Sides(source[0], target[0]), Sides(source[1], target[1])
 
 
 def check_layer_is_read(use_reps: Sequence[str | None], layers: Sequence[str | None]) -> None:

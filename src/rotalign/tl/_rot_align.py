@@ -7,8 +7,7 @@ import numpy as np
 from mudata import MuData
 from numpy.typing import ArrayLike
 
-from .._align._alignment import solve_alignment
-from .._align._setup import set_up
+from .._align._alignment import align
 from .._choices import PenaltyName, SolverName
 from .._read._modality import PerModality
 from .._read.links._annotation import Annotation
@@ -171,11 +170,10 @@ def rot_align(
     random = np.random.default_rng(rng)
     announce(job)
     with job.threads():
-        setup = set_up(job.values, job.weights, job.knowledge, job.settings, random)
-        alignment = solve_alignment(setup, job.values.target, job.settings, random)
+        alignment = align(job.values, job.weights, job.knowledge, job.settings, random)
         report(alignment, job.settings, job.knowledge.links)
         entries = entries_of(alignment, job.data, job.knowledge, job.params)
         entries = with_judgement(entries, alignment, job)
-    del setup, alignment  # their arrays are as large as the result's
+    del alignment  # its arrays are as large as the result's
     written = write(mdata, key_added, entries, copy=copy)
     return written if copy else None

@@ -34,6 +34,15 @@ _AXES = (20, 60)
 #: Axes are divided by this power of their deviation, so that the weaker ones count.
 _WHITENING = 0.5
 _CELLS_PER_BLOCK = 50_000
+#: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: at most 15 by default.
+_WEIGHT = 0.75
+#: A sharper plan averages over fewer cells. So the weight grows with the target's, as a logarithm, between these.
+_CELLS_FOR_WEIGHT = (200, 10_000)
+
+
+def detail_weight(target_cells: int) -> float:
+    """Return what the cosine counts for."""
+    return float(np.interp(np.log(target_cells), np.log(_CELLS_FOR_WEIGHT), (0, _WEIGHT)))
 
 
 def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> Cost:

@@ -43,13 +43,18 @@ class Matching:
         return Matching(coupling, groups, source_mass)
 
     def refined(self, term: Cost, position: int) -> "Matching":
-        """Let each source cell share its mass out again, under a further term that enters the cost at `position`."""
+        """Add a term to the cost at `position`. Only the plan's averages have meaning until its rows are restored."""
         coupling = self.coupling
         added = Cost(term.source, self.groups.mean(term.target))
         cost = Cost(*(_inserted(own, more, position) for own, more in zip(coupling.cost, added, strict=True)))
-        coupling = replace(coupling, cost=cost, _solved_by=None)
-        excess = np.log(coupling.marginals.source / coupling.weights.source)
-        return replace(self, coupling=replace(coupling, f=coupling.f - coupling.epsilon * excess))
+        return replace(self, coupling=replace(coupling, cost=cost, _solved_by=None))
+
+    def with_rows_restored(self) -> "Matching":
+        """Let each row sum to its weight."""
+        excess = np.log(self.coupling.row_sums / self.coupling.weights.source)
+        coupling = replace(self.coupling, f=self.coupling.f - self.coupling.epsilon * excess)
+        coupling.row_sums = coupling.weights.source
+        return replace(self, coupling=coupling)
 
     @property
     def operator(self) -> Operator:

@@ -29,7 +29,8 @@ _KEYWORDS = {"links": "auto", "pairs": "obs_names"}
 def given_links(table: Table, sides: Sides[Modality]) -> pd.DataFrame:
     """Return the columns `source`, `target` and `weight`, with features under their `var_names`."""
     known = [
-        Names(side, f"{side.place}.var_names", set(side.adata.var_names), partial(_features, side)) for side in sides
+        Names(side, f"{side.place}.var_names", set(side.adata.var_names.tolist()), partial(_features, side))
+        for side in sides
     ]
     links = _read("links", table, Sides(*known), weighted=True)
     return links[links["weight"] != 0]
@@ -52,7 +53,7 @@ def pair_rows(pairs: Table, sides: Sides[Modality]) -> Sides[Array]:
 
 
 def _features(side: Modality, texts: list[str]) -> list[str | None]:
-    names = side.adata.var_names
+    names = side.adata.var_names.tolist()
     tidied = {tidy(name): name for name in names}
     positions = match_features(pd.DataFrame(index=[tidy(text) for text in texts]), side.adata.var)
     resolved = [names[position] if position >= 0 else None for position in positions]
