@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.decomposition import TruncatedSVD
 
 from .._spaces._dispersion import dispersion_scores
-from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, Projection, canonical, dense, varying_columns
+from .._spaces._scaling import ARPACK_TOLERANCE, FEWEST_FOR_UNIT_ROWS, Projection, canonical, dense, varying_columns
 from .._types import Array, Operator
 from ._matrix import Matrix, entries, row_sums
 from ._modality import Kind
@@ -278,5 +278,5 @@ def variable_genes(logs: Operator, count: int) -> Array:
 
 def _lsi(values: Operator, n_comps: int) -> Projection:
     # The first component follows sequencing depth, so it is dropped.
-    axes = TruncatedSVD(n_comps + 1, algorithm="arpack", random_state=0).fit(values).components_[1:].T
-    return Projection(axes, np.zeros(n_comps))
+    svd = TruncatedSVD(n_comps + 1, algorithm="arpack", tol=ARPACK_TOLERANCE, random_state=0).fit(values)
+    return Projection(svd.components_[1:].T, np.zeros(n_comps))

@@ -20,6 +20,8 @@ _ENTRIES_PER_BLOCK = 2_000_000
 _SAMPLE_FOR_AXES = 5000
 #: Enough to set the directions that carry cell types apart from the noise.
 _POWER_ITERATIONS = 3
+#: ARPACK squares it, so the axes are as exact as single precision can hold them.
+ARPACK_TOLERANCE = 1e-4
 
 
 def dense(values: Operator) -> Array:
@@ -53,6 +55,20 @@ def varying_columns(values: Operator) -> Array:
 
 def _has_range(values: Operator) -> Array:
     return np.asarray(dense(values.max(axis=0)).ravel() > dense(values.min(axis=0)).ravel())
+
+
+def in_double(values: Operator) -> Operator:
+    """Return an array or a CSR matrix as float64, without the sorting that SciPy's `astype` does."""
+    if sp.issparse(values):
+        return sp.csr_matrix((values.data.astype(np.float64), values.indices, values.indptr), values.shape)
+    return values.astype(np.float64)
+
+
+def squared(values: Operator) -> Operator:
+    """Square each entry of an array, or of a CSR matrix that stores each once."""
+    if sp.issparse(values):  # its own `power` would sort the entries first
+        return sp.csr_matrix((values.data**2, values.indices, values.indptr), values.shape)
+    return values**2
 
 
 def squared_lengths(values: Operator) -> Array:
@@ -151,7 +167,7 @@ class Projection:
         else:
             solver = "arpack"
         with np.errstate(invalid="ignore"):  # constant values have no share of variance to report
-            pca = PCA(count, svd_solver=solver, random_state=0).fit(values.astype(np.float64))
+            pca = PCA(count, svd_solver=solver, tol=ARPACK_TOLERANCE, random_state=0).fit(values.astype(np.float64))
         axes = pca.components_[pca.singular_values_ >= 1e-6 * pca.singular_values_[0]].T
         return cls(axes, np.ravel(pca.mean_) @ axes)
 

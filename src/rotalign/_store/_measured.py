@@ -13,7 +13,7 @@ from .._read._raw import matrix_holding
 from .._read._recipe import Recipe
 from .._read.links._features import Features, has_peaks
 from .._read.samples._panels import without_nan
-from .._spaces._scaling import dense
+from .._spaces._scaling import dense, in_double, squared
 from .._types import Array, Operator, Side, Sides
 from ._result import Result
 
@@ -53,13 +53,20 @@ class Measured:
 
     def deviations(self, weights: Array) -> Array:
         """Return each feature's standard deviation under weights that sum to 1. It is 0 for a constant."""
-        means, squares = np.zeros((2, len(self.features)))
+        return self.totals_and_deviations(weights[:, None])[1]
+
+    def totals_and_deviations(self, weights: Operator) -> tuple[Array, Array]:
+        """Return `totals`, and in the same pass the deviations under the weights of all columns together."""
+        shares = row_sums(weights) / weights.sum()
+        totals = np.zeros((len(self.features), weights.shape[1]))
+        squares = np.zeros(len(self.features))
         for cells, block in self._blocks():
-            values = block.astype(np.float64)
-            means += weights[cells] @ values
-            squares += weights[cells] @ (values.power(2) if sp.issparse(values) else values**2)
+            values = in_double(block)
+            totals += dense(values.T @ weights[cells])
+            squares += shares[cells] @ squared(values)
+        means = totals.sum(axis=1) / weights.sum()
         deviations = np.sqrt(np.maximum(squares - means**2, 0))
-        return np.where(deviations > _ROUNDING * np.abs(means), deviations, 0)
+        return totals, np.where(deviations > _ROUNDING * np.abs(means), deviations, 0)
 
     def detections(self) -> Array:
         """Return the number of cells in which each feature is not 0."""

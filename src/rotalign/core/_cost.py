@@ -138,5 +138,9 @@ def _mean(factor: Array, weights: Array | None) -> Array:
 def _covariance(factor: Array, weights: Array | None) -> Array:
     shares = np.full(len(factor), 1 / len(factor)) if weights is None else weights
     mean = _mean(factor, weights)
-    centred = ((factor[rows] - mean) * np.sqrt(shares[rows, None]) for rows in blocks(len(factor), _ROWS_PER_BLOCK))
-    return np.asarray(sum(block.T @ block for block in centred))
+    covariance = np.zeros((len(mean), len(mean)))
+    for rows in blocks(len(factor), _ROWS_PER_BLOCK):
+        block = factor[rows] - mean
+        block *= np.sqrt(shares[rows, None])
+        covariance += block.T @ block
+    return covariance

@@ -138,8 +138,8 @@ class _LabelMeans:
         sample = replace(linked, rows=linked.rows[cells])
         members = one_hot(groups[cells])
         sizes = members.getnnz(axis=0)
-        deviations = sample.deviations(np.full(len(cells), 1 / len(cells)))
-        means = sample.totals(members).T / np.maximum(sizes, 1)[:, None]
+        totals, deviations = sample.totals_and_deviations(members)
+        means = totals.T / np.maximum(sizes, 1)[:, None]
         return cls(means, sizes, np.where(deviations > 0, deviations, np.inf))
 
     @property

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import expit
-from sklearn.neighbors import NearestNeighbors
 
 from ..._spaces._scaling import unit_rows
+from ..._threads import blocks
 from ..._types import Array, Side, Sides
 from ...core._cost import Cost
 from ._levels import Levels, marker_agreement
@@ -16,6 +16,7 @@ from ._prior import Estimate, Prior, mean_term
 
 #: A cell's counterpart is judged by this many of its nearest cells on the other side.
 _MATCHES = 15
+_ROWS_PER_TILE = 100
 #: The cells at this quantile of nearness show what a true match scores at the data's noise.
 _TRUE_MATCH = 0.9
 #: Lineages differ along about this many axes. Beyond them, profiles differ as much by their assays.
@@ -86,9 +87,9 @@ def _joined(terms: Sequence[Cost]) -> Sides[Array]:
 
 def _nearness(own: Array, other: Array) -> Array:
     """Return each row's mean cosine with the nearest of the others. Unlike a marginal, it lets a type be common."""
-    search = NearestNeighbors(n_neighbors=min(_MATCHES, len(other)), algorithm="brute").fit(other)
-    distances, _ = search.kneighbors(own)
-    return np.asarray(1 - (distances**2).mean(axis=1, dtype=np.float64) / 2)
+    count = min(_MATCHES, len(other))
+    parts = (np.partition(own[rows] @ other.T, -count)[:, -count:] for rows in blocks(len(own), _ROWS_PER_TILE))
+    return np.asarray(np.concatenate(list(parts)).mean(axis=1, dtype=np.float64))
 
 
 def _leading_axes(profiles: Array, weights: Array) -> Array:

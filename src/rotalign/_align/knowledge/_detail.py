@@ -14,7 +14,7 @@ from scipy.stats import zscore
 from sklearn.utils.extmath import randomized_svd
 
 from ..._spaces._dispersion import dispersion_scores
-from ..._spaces._scaling import Projection, dense, noise_edge, squared_lengths, unit_rows, varying_columns
+from ..._spaces._scaling import Projection, dense, noise_edge, squared, squared_lengths, unit_rows, varying_columns
 from ..._threads import blocks, in_threads
 from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
@@ -33,7 +33,7 @@ _ODD_CELLS = 500
 _AXES = (20, 60)
 #: Axes are divided by this power of their deviation, so that the weaker ones count.
 _WHITENING = 0.5
-_CELLS_PER_BLOCK = 50_000
+_CELLS_PER_BLOCK = 20_000
 #: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: at most 15 by default.
 _WEIGHT = 0.75
 #: A sharper plan averages over fewer cells. So the weight grows with the target's, as a logarithm, between these.
@@ -98,7 +98,7 @@ class _Standardised:
         for rows, part in zip(pieces, parts, strict=True):
             shares = weights[rows].astype(np.float32)
             means += shares @ part
-            squares += shares @ _squared(part)
+            squares += shares @ squared(part)
         variances = np.maximum(squares - means**2, 0)
         factors = (signs / np.sqrt(variances + _VARIANCE_FLOOR * variances.mean() + 1e-30)).astype(np.float32)
         centre = (means * factors).astype(np.float32)
@@ -120,15 +120,9 @@ class _Standardised:
     def least_explained(self, axes: Array, taken: Array) -> Array:
         """Return the cells, besides those `taken`, that lie furthest off some orthonormal axes."""
         ones = np.ones_like(self.centre)
-        squares = np.concatenate([_squared(part) @ ones - 2 * (part @ self.centre) for part in self.parts])
+        squares = np.concatenate([squared(part) @ ones - 2 * (part @ self.centre) for part in self.parts])
         order = np.argsort(squared_lengths(self.scores(axes)) - squares, kind="stable")
         return np.asarray(order[~np.isin(order, taken)][:_ODD_CELLS])
-
-
-def _squared(values: Operator) -> Operator:
-    if sp.issparse(values):  # its own `power` would sort the entries first
-        return sp.csr_matrix((values.data**2, values.indices, values.indptr), values.shape)
-    return values**2
 
 
 def _axes(sides: list[_Standardised], rows: list[Array]) -> Array:

@@ -7,11 +7,20 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.stats import rankdata
 
 from ..._evidence._folds import Fold, against_all_partners, hold_out, split
-from ..._spaces._scaling import dense, directions, leading_axes, random_axes, unit_rows, varying_columns
+from ..._spaces._scaling import (
+    dense,
+    directions,
+    in_double,
+    leading_axes,
+    random_axes,
+    squared,
+    unit_rows,
+    varying_columns,
+)
 from ..._spaces._sketch import Sketch
 from ..._threads import in_threads
 from ..._types import Array, Operator, Side, Sides
@@ -59,7 +68,7 @@ class Smoothed:
         """Return each smoothed feature's variance under some weights."""
         centred = self.scores - weights @ self.scores
         covariance = centred.T * weights @ centred
-        return np.asarray(((self.loadings @ covariance) * self.loadings).sum(axis=1))
+        return np.asarray(np.einsum("ij,ij->i", self.loadings @ covariance, self.loadings))
 
     def under(self, weights: Array) -> Self:
         """Centre and scale under other weights. Noise counts in the scale, so that noisy features fade."""
@@ -129,7 +138,7 @@ class LinkPrior(Prior):
         weights = self.weights
         if estimate.plan is not None:
             cross = source.scores.T @ (estimate.plan @ target.scores)
-            covariances = np.sign(weights) * ((source.loadings @ cross) * target.loadings).sum(axis=1)
+            covariances = np.sign(weights) * np.einsum("ij,ij->i", source.loadings @ cross, target.loadings)
             weights = weights * (np.maximum(covariances, 0) ** 2 + 1e-12)
         between_scores = source.loadings.T * weights @ target.loadings
         return as_directions(Cost(source.scores @ between_scores, target.scores), estimate.weights)
@@ -249,8 +258,16 @@ def _standardised(values: Operator, weights: Array) -> Operator:
     if not sp.issparse(values):
         centred = dense(values) - weights @ values
         return aslinearoperator(centred / np.sqrt(weights @ centred**2))
-    values = values.astype(np.float64)
+    values = in_double(values.tocsr())
     means = weights @ values
-    deviations = np.sqrt(np.maximum(weights @ values.power(2) - means**2, 1e-12 * means**2))
+    deviations = np.sqrt(np.maximum(weights @ squared(values) - means**2, 1e-12 * means**2))
     offsets = aslinearoperator(np.ones((len(weights), 1))) @ aslinearoperator((means / deviations)[None])
-    return aslinearoperator(values @ sp.diags(1 / deviations)) - offsets
+    scaled = sp.csr_matrix(values @ sp.diags(1 / deviations), dtype=np.float32)  # products are then twice as quick
+
+    def times(columns: Array) -> Array:
+        return np.asarray(scaled @ columns.astype(np.float32))
+
+    def transposed_times(columns: Array) -> Array:
+        return np.asarray(scaled.T @ columns.astype(np.float32))
+
+    return LinearOperator(scaled.shape, times, transposed_times, times, np.float64, transposed_times) - offsets

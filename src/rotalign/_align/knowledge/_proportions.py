@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 from ..._spaces._scaling import unit_rows
 from ..._spaces._sketch import Sketch
@@ -86,8 +87,11 @@ def composition_of(
     receiver = sender.other
     plan = estimate.plan_from(sender)
     # All cells by reference cells: the average over the neighbourhood of each cell's nearest reference cells.
-    sender_smoother = sketches[sender].nearest @ populations[sender].neighbours
-    receiver_smoother = sketches[receiver].nearest @ populations[receiver].neighbours
+    # It stays an operator, as the product has up to 75 entries for each cell.
+    sender_smoother, receiver_smoother = (
+        aslinearoperator(sketches[side].nearest) @ aslinearoperator(populations[side].neighbours)
+        for side in (sender, receiver)
+    )
     # The root keeps a say for cells that are only noisy.
     kept = given[sender] * np.sqrt(mass[sender])
     kept /= kept.sum()

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from ..._logging import warn
-from ..._types import Sides
+from ..._types import Array, Sides
 from .._modality import Modality
 from ..tables._grid import Grid
 from ..tables._numbers import first_ambiguous, is_number, number
@@ -38,9 +38,9 @@ class Names:
             self._resolved.update(zip(new, self.resolve(new), strict=True))
         return [text if text in self.exact else self._resolved.get(text) for text in texts]
 
-    def count(self, texts: list[str]) -> tuple[int, int]:
-        """Count the texts that are known, and those among them that are spelled exactly."""
-        return sum(name is not None for name in self.find(texts)), sum(text in self.exact for text in texts)
+    def count(self, texts: list[str]) -> int:
+        """Count the texts that are known."""
+        return sum(name is not None for name in self.find(texts))
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,7 @@ def best_pair(grid: Grid, known: Sides[Names]) -> tuple[Sides[int], tuple[int, i
     """Return the two columns that hold the most known names, and their counts. In a tie the source comes first."""
     sample = replace(grid, rows=grid.rows[:: len(grid.rows) // _SAMPLE + 1])
     columns = [sample.column(index) for index in range(max(sample.width, 2))]
-    for side in known:
-        side.find(text for column in columns for text in column)  # one look-up for all columns is far quicker
-    source = np.array([known.source.count(column) for column in columns])
-    target = np.array([known.target.count(column) for column in columns])
+    source, target = _known_counts(columns, known)
     titles = dict(enumerate(grid.header or grid.rows[0]))
 
     def counts(pair: tuple[int, int]) -> tuple[int, int]:
@@ -82,6 +79,20 @@ def best_pair(grid: Grid, known: Sides[Names]) -> tuple[Sides[int], tuple[int, i
 
     best = max(permutations(range(len(columns)), 2), key=merit)
     return Sides(*best), counts(best)
+
+
+def _known_counts(columns: list[list[str]], known: Sides[Names]) -> list[Array]:
+    """Return, for each side, columns by the numbers of known and of exact names."""
+    exact = [np.array([sum(text in side.exact for text in column) for column in columns]) for side in known]
+    is_whole = [counts == len(columns[0]) for counts in exact]
+    # No other spellings can beat two columns of exact names, and they are slow to look up.
+    if any(is_whole[0][source] and is_whole[1][target] for source, target in permutations(range(len(columns)), 2)):
+        return [np.c_[counts, counts] for counts in exact]
+    for side in known:
+        side.find(text for column in columns for text in column)  # one look-up for all columns is far quicker
+    return [
+        np.c_[[side.count(column) for column in columns], counts] for side, counts in zip(known, exact, strict=True)
+    ]
 
 
 def find_layout(grid: Grid, known: Sides[Names]) -> NameColumns:

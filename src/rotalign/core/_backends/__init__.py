@@ -16,6 +16,8 @@ BACKENDS: dict[str, type[Backend]] = {"pot": Pot, "stream": Stream, "dask": Dask
 DENSE_PAIRS = 10_000_000
 #: Single precision can't be relied on for a marginal error below this.
 _FINEST_IN_SINGLE = 1e-5
+#: From this error on, its rounding is of no account even in a small problem. Trial fits solve many such.
+_ROUGH_ENOUGH_FOR_SINGLE = 0.02
 
 
 def choose_backend(cost: Cost, epsilon: float, *, name: str | None = None, tol: float | None = None) -> Backend:
@@ -32,6 +34,7 @@ def choose_backend(cost: Cost, epsilon: float, *, name: str | None = None, tol: 
         # Left to us, small problems stay in NumPy, which has nothing to compile.
         backend = Backend if tol is None else InMemory
     fine_tolerance = tol is not None and 0 < tol < _FINEST_IN_SINGLE
-    double = pairs <= backend.double_up_to or fine_tolerance or cost.needs_double(epsilon)
+    is_rough = tol is not None and tol >= _ROUGH_ENOUGH_FOR_SINGLE
+    double = (pairs <= backend.double_up_to and not is_rough) or fine_tolerance or cost.needs_double(epsilon)
     dtype = np.float64 if double else np.float32
     return backend(Cost(np.ascontiguousarray(cost.source, dtype), np.ascontiguousarray(cost.target, dtype)))

@@ -17,10 +17,13 @@ _FEWEST_ROWS = 48  # with fewer, BLAS spends longer packing the target than mult
 def logits(source: Array, target: Array, epsilon: float, offsets: Array) -> Iterator[tuple[slice, Array]]:
     """Yield `source @ target.T / epsilon + offsets` in tiles of whole rows."""
     right = np.vstack([target.T, offsets], dtype=source.dtype)
-    for rows in blocks(len(source), max(_FEWEST_ROWS, _PAIRS_PER_TILE // len(target))):
-        # A column of ones brings the offsets into the same product.
-        ones = np.ones(rows.stop - rows.start, source.dtype)
-        yield rows, np.c_[source[rows] / epsilon, ones] @ right
+    height = max(_FEWEST_ROWS, _PAIRS_PER_TILE // len(target))
+    # A column of ones brings the offsets into the same product.
+    left = np.ones((min(height, len(source)), len(right)), source.dtype)
+    for rows in blocks(len(source), height):
+        own = left[: rows.stop - rows.start]
+        np.divide(source[rows], epsilon, out=own[:, :-1])
+        yield rows, own @ right
 
 
 def _exponentiate(tile: Array, out: Array) -> Array:
