@@ -38,7 +38,7 @@ _LANDMARK_DIMENSIONS = 30
 #: The marginal error of a final plan.
 _FINAL_TOLERANCE = 1e-3
 #: Beyond this many pairs, the landmark solver saves passes by the next two tolerances.
-_LARGE_PAIRS = 20_000_000
+_LARGE_PAIRS = 10_000_000
 #: The error left in a large plan between samples, which stand for all cells no more exactly than that.
 _SAMPLE_TOLERANCE = 1e-2
 #: The error left in a large plan to landmarks. Below it, many passes go to a trickle between distant clusters.

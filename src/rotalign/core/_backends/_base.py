@@ -24,7 +24,7 @@ _PAIRS_WORTH_A_THREAD = 500_000
 _ANDERSON_MEMORY = 12
 #: From this size on, finding the slow modes costs about one pass or less.
 _ROWS_FOR_SLOW_MODES = 5000
-_PAIRS_FOR_SLOW_MODES = 30_000_000
+_PAIRS_FOR_SLOW_MODES = 10_000_000
 #: A restart begins at an ε of about the cost's spread over this, where Sinkhorn converges fast.
 _EASY_SPREAD = 10
 #: It then divides ε by this at each rung, so that each potential is a good start for the next.

@@ -8,6 +8,8 @@ from ._tiles import logits
 
 #: Above any negated log share that can be kept, so that one sort by `row * _SPAN - log share` orders every row.
 _SPAN = 64
+#: NumPy vectorises the maxima of interleaved groups only if there are many.
+_FEWEST_GROUPS = 200
 
 
 def largest_entries(
@@ -25,10 +27,11 @@ def largest_entries(
         return sp.csr_matrix((len(source), len(target)), dtype=np.float32)
     parts = []
     for rows, tile in logits(source, target, epsilon, offsets):
-        tile += (row_offsets[rows] - log_masses[rows])[:, None].astype(tile.dtype)
-        places = np.flatnonzero(tile >= _lowest_cut(tile, share, per_row))
+        # Adding this turns a row's logits into log shares. Only the few entries above the cut get it.
+        shifts = row_offsets[rows] - log_masses[rows]
+        places = np.flatnonzero(tile >= _lowest_cut(tile, shifts, share, per_row))
         owners = places // len(target)
-        logs = tile.ravel()[places].astype(np.float64)
+        logs = tile.ravel()[places] + shifts[owners]
         kept = _leading(owners, logs, share, per_row)
         owners = owners[kept]
         masses = np.exp(logs[kept] + log_masses[rows][owners]).astype(np.float32)
@@ -39,13 +42,13 @@ def largest_entries(
     return sp.csr_matrix((masses, columns, np.r_[0, np.cumsum(counts)]), (len(source), len(target)))
 
 
-def _lowest_cut(log_shares: Array, share: float, per_row: int) -> Array:
+def _lowest_cut(tile: Array, shifts: Array, share: float, per_row: int) -> Array:
     """Return a level that every entry to be kept reaches, so that few need sorting."""
-    rows, columns = log_shares.shape
-    cut = np.full((rows, 1), np.log((1 - share) / columns), log_shares.dtype)
-    if (depth := columns // (2 * per_row)) > 1:
+    rows, columns = tile.shape
+    cut = (np.log((1 - share) / columns) - shifts[:, None]).astype(tile.dtype)
+    if (depth := columns // max(2 * per_row, _FEWEST_GROUPS)) > 1:
         # The k-th largest of some groups' maxima can't exceed the k-th largest entry.
-        maxima = log_shares[:, : columns - columns % depth].reshape(rows, depth, -1).max(axis=1)
+        maxima = tile[:, : columns - columns % depth].reshape(rows, depth, -1).max(axis=1)
         cut = np.maximum(cut, np.partition(maxima, -per_row, axis=1)[:, -per_row, None])
     return cut
 
