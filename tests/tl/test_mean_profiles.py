@@ -83,3 +83,15 @@ def test_a_small_sample_of_cells_is_not_taken_for_means(caplog):
         ra.tl.rot_align(tissue((100, 100, 100), (20, 20, 20)))
     assert "Aligning" in caplog.text
     assert "mean profiles" not in caplog.text
+
+
+@pytest.mark.parametrize("deep_side", ["query", "reference"])
+def test_deeply_sequenced_cells_are_not_taken_for_means(caplog, deep_side):
+    sizes = dict.fromkeys(["query", "reference"], (80,) * 6) | {deep_side: (25,) * 6}
+    mdata = tissue(*sizes.values())
+    for name, adata in mdata.mod.items():
+        kept = np.random.default_rng(0).binomial(adata.X.astype(int), 1 if name == deep_side else 0.2)
+        adata.X = np.log1p(100 * kept / kept.sum(axis=1, keepdims=True))
+    ra.tl.rot_align(mdata, "query", "reference")
+    assert "mean profiles" not in caplog.text
+    assert share_right(mdata, "query") > 0.9

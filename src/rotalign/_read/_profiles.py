@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from .._align.knowledge._knowledge import Knowledge, Links
 from .._evidence._verdict import FEWEST_ITEMS
@@ -19,6 +20,8 @@ _TYPE_COLUMN = re.compile(r"(?i)type|cluster|class|annot|population")
 _SAMPLE = 200
 #: Means have at least this many times the non-zero values of cells.
 _FULLER = 1.5
+#: More rows than this are cells, unless a column names a type for each.
+_MOST_UNNAMED = 200
 
 
 def with_profiles(knowledge: Knowledge, data: Sides[Representation], *, may_match: bool) -> Knowledge:
@@ -46,8 +49,12 @@ def _are_profiles(links: Links, data: Sides[Representation], side: Side) -> bool
     own, other = (len(one.rows) for one in data.seen_from(side))
     if own > MOST_PROFILES or own == other or len(links.weights) < FEWEST_ITEMS:
         return False
-    if own < FEWEST_CELLS or _names_each_row(data[side].modality):
+    types = _type_columns(data[side].modality)
+    if own < FEWEST_CELLS or any(column.is_unique for column in types):
         return True
+    # Deeply sequenced cells have few zeros too. So only a few rows of a target are judged by that, if no type repeats.
+    if side is Side.SOURCE or own > _MOST_UNNAMED or types:
+        return False
     # Antibodies are seen in every cell, and counts are those of single cells.
     if data[side].modality.kind == "protein" or data[side].recipe.holds == "counts" or 2 * own > other:
         return False
@@ -57,8 +64,8 @@ def _are_profiles(links: Links, data: Sides[Representation], side: Side) -> bool
     return bool(profiles.min() >= 0 and are_full(profiles) and np.mean(profiles != 0) > _FULLER * np.mean(cells != 0))
 
 
-def _names_each_row(side: Modality) -> bool:
-    """Say whether a column of types has another one for each row."""
+def _type_columns(side: Modality) -> list[pd.Series]:
+    """Return the columns that say what each row is."""
     obs = side.adata.obs
     columns = (column for name, column in obs.items() if _TYPE_COLUMN.search(str(name)))
-    return any(column.dtype.kind != "f" and column.is_unique for column in columns)
+    return [column for column in columns if column.dtype.kind != "f" and column.nunique() > 1]
