@@ -58,12 +58,12 @@ def draw_counts(pools, types, rng):
     return sp.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(len(types), GENES))
 
 
-def simulate(size, seed=0):
-    """Return two experiments of `size` cells, and each one's labels."""
+def simulate(target_size, seed=0, source_size=None):
+    """Return two experiments, by default of one size, and each one's labels."""
     rng = np.random.default_rng(seed)
     profiles = type_profiles(rng)
     sides, labels = {}, {}
-    for side in ("source", "target"):
+    for side, size in {"source": source_size or target_size, "target": target_size}.items():
         proportions = rng.dirichlet(np.full(TYPES, 2))
         efficiency = rng.lognormal(0, 0.5, GENES)
         types = rng.choice(TYPES, size, p=proportions)  # cell by cell, so their order tells nothing

@@ -84,6 +84,16 @@ def transfer_inputs(task):
     }
 
 
+def atlas_inputs(task):
+    """Return two samples of one assay as CellTypist and Symphony want them: logarithms of counts per 10,000."""
+    sides = {}
+    for name, adata, kind in zip(("query", "atlas"), task.sides, task.kinds, strict=True):
+        values = sp.csr_matrix(adata.X, dtype=float)
+        amounts = values.expm1() if kind == "log-normalised" else values
+        sides[name] = (normalize(amounts, "l1") * 1e4).log1p().toarray()
+    return sides | {"labels": task.target_labels}
+
+
 def glue_inputs(task):
     """Return the arguments of GLUE's job. It models raw counts, and takes the links as a graph."""
     source, target = task.sides

@@ -10,7 +10,6 @@ from .._types import Array, Operator, Sides
 from ..core._cost import Cost, join
 from ._settings import Settings
 from ._setup import Setup, set_up
-from .knowledge._detail import detail_weight
 from .knowledge._knowledge import Knowledge
 from .solving._finish import Finished, Task, finish
 from .solving._joint import joint_space
@@ -83,13 +82,14 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
         sample = rng.permutation(target.shape[0])[:_DISPLAY_SAMPLE]
         display = Projection.principal(target[sample], _DISPLAY_COMPONENTS)
     shown = dense(target) if display is None else display(target).astype(np.float32)
-    sharpness = detail_weight(target.shape[0]) * settings.prior_weight / settings.epsilon
+    detail, weight = setup.detail or (None, 0.0)
+    sharpness = weight * settings.prior_weight / settings.epsilon
     if setup.composition and setup.composition.part is not None:
         settings = replace(settings, epsilon=_BLUR_WHEN_NARROW * settings.epsilon)
     elif setup.composition and setup.priors.are_strong:
         settings = replace(settings, epsilon=_BLUR_WITH_LINKS * settings.epsilon)
     assert setup.views is not None
-    task = Task(setup.problem, setup.initial, setup.views, shown, setup.detail.target if setup.detail else None)
+    task = Task(setup.problem, setup.initial, setup.views, shown, detail.target if detail else None)
     finished = finish(task, settings, rng)
     transform = finished.solution.transform
     # The start and the views have served, and are as large as the result.
@@ -98,14 +98,14 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
     if setup.composition:
         matching = finished.matching.with_full_rows(setup.weights, setup.composition.mass.source)
         finished = replace(finished, matching=matching)
-    if setup.detail:
-        setup, finished = _refined(setup, finished, setup.detail.scaled(sharpness * finished.problem.epsilon))
+    if detail:
+        setup, finished = _refined(setup, finished, detail.scaled(sharpness * finished.problem.epsilon))
     latent = None
     if settings.structure.is_low_rank:
         latent = Sides(*(side.astype(np.float32) for side in setup.problem.learned(transform)))
     # One pass maps the cells and finds what the rows of a refined plan sum to.
     mapped = finished.matching.carry(shown).astype(shown.dtype)
-    if setup.detail:
+    if detail:
         finished = replace(finished, matching=finished.matching.with_rows_restored())
     return Alignment(replace(setup, detail=None), finished, Sides(mapped, shown), display, latent)
 

@@ -52,8 +52,8 @@ class Setup:
     composition: Composition | None = None
     #: The source's reference cells, which `extension` interpolates from.
     reference_rows: Array | None = None
-    #: The cosine of the cells' linked features, by which the plan is refined.
-    detail: Cost | None = None
+    #: The cosine of the cells' linked features, by which the plan is refined, and what it counts for.
+    detail: tuple[Cost, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -158,18 +158,19 @@ def set_up(
     )
 
 
-def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> Cost | None:
-    """Return the term for fine and rare types, if there are many links and the data bear them out."""
+def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> tuple[Cost, float] | None:
+    """Return the term for fine and rare types and its weight, if there are many links and the data bear them out."""
     composition = tested.composition
     # Refining moves mass between target cells, which a balanced plan forbids. Within a sorted sample it follows noise.
     if links is None or composition is None or composition.part is not None:
         return None
     has_many = any(prior.kind == "links" and prior.count > MANY for prior in tested.priors.borne_out)
-    if not has_many or links.profiles is not None or not detail_weight(len(views.target)):
+    weight = detail_weight(len(views.target) * links.cells_per_row.target)
+    if not has_many or links.profiles is not None or not weight:
         return None
     if tested.priors.opposite_is_better and links.sign_is_open:
         links = links._replace(weights=-links.weights)
-    return detail_of(links, views, composition.weights)
+    return detail_of(links, views, composition.weights), weight
 
 
 def _shape(values: Operator, scaling: Scaling, sketch: Sketch) -> Shape:
@@ -187,7 +188,12 @@ def _test_knowledge(
         return TestedKnowledge(Priors(), as_given)
 
     automatic = settings.balance == "auto"
-    populations = Sides(*(Population.of(side.reference, side.weights, favour_rare=automatic) for side in sketches))
+    cells_per_row = knowledge.links.cells_per_row if knowledge.links else Sides(1.0, 1.0)
+    source, target = (
+        Population.of(side.reference, side.weights, favour_rare=automatic, cells_per_row=cells)
+        for side, cells in zip(sketches, cells_per_row, strict=True)
+    )
+    populations = Sides(source, target)
     if knowledge.links and knowledge.links.profiles is not None:
         rest = knowledge._replace(links=None)
         others = Priors.of(rest, sketches, populations, lambda: reference.graphs, rng, may_narrow=False)

@@ -1,5 +1,6 @@
 """The verdict in plain words."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from .._caller import option, way
@@ -83,20 +84,23 @@ class Circumstances(NamedTuple):
     part: Side | None
     #: Whether the user listed the links, and so can change their sign.
     links_are_listed: bool
+    #: The kinds of knowledge that the tool takes.
+    offered: Collection[str] = tuple(KINDS)
 
 
 def worded(verdict: Verdict, fit: Circumstances) -> Verdict:
     """Add the reason for a verdict, and what to do about it."""
     changed = [option(name) for name in fit.changed]
     reverse = f"If these features are opposites, reverse the sign of the weights in {option('links')}."
+    anything = further_knowledge([], fit.offered)
     facts: dict[str, Any] = {
         "bar": SUPPORTING,
         "unmatched": UNMATCHED,
         "matched": fit.matched,
         "cells": fit.cells,
         "composition": way(python="ra.get.composition", command="Cell types, in the report"),
-        "more": further_knowledge(fit.kinds),
-        "enable": f"give {further_knowledge([])}" if fit.prior_weight else f"leave {option('prior_weight')} above 0",
+        "more": further_knowledge(fit.kinds, fit.offered),
+        "enable": f"give {anything}" if fit.prior_weight else f"leave {option('prior_weight')} above 0",
         "reverse": reverse if fit.links_are_listed else "",
         "refit": f"Fit again without {_either(changed)}." if changed else _NOT_YET + _OTHER_TARGET,
     }
@@ -121,9 +125,9 @@ def worded(verdict: Verdict, fit: Circumstances) -> Verdict:
     return verdict._replace(reason=reason, advice=advice)
 
 
-def further_knowledge(given: list[str]) -> str:
+def further_knowledge(given: list[str], offered: Collection[str] = tuple(KINDS)) -> str:
     """List what else a user could tell the fit."""
-    offers = {kind: f"{wording.offer} ({option(kind)})" for kind, wording in KINDS.items() if wording.offer}
+    offers = {kind: f"{KINDS[kind].offer} ({option(kind)})" for kind in offered if KINDS[kind].offer}
     return _either([f"more {offer}" if kind in given else offer for kind, offer in offers.items()])
 
 

@@ -1,6 +1,7 @@
 """Columns of `obs`, wherever the MuData keeps them."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -98,12 +99,24 @@ def user_colours(side: Modality, key: str) -> dict[str, str]:
     return {}
 
 
-def label_sizes(found: pd.Categorical) -> Array:
-    """Return the number of cells of each class."""
-    return np.bincount(found.codes[found.codes >= 0], minlength=len(found.categories))
+def first_known(parts: Sequence[pd.Categorical | None], cells: Sequence[Array], size: int) -> pd.Categorical:
+    """Give each cell the first label that any part has for it. `cells` numbers each part's rows, or is -1."""
+    classes = pd.Index(list(dict.fromkeys(name for part in parts if part is not None for name in part.categories)))
+    codes = np.full(size, -1)
+    for part, own in zip(parts[::-1], cells[::-1], strict=True):
+        if part is not None:
+            is_known = (own >= 0) & (part.codes >= 0)
+            codes[own[is_known]] = classes.get_indexer(part.categories)[part.codes[is_known]]
+    return pd.Categorical.from_codes(codes, classes)
 
 
-def one_hot(found: pd.Categorical) -> sp.csr_matrix:
-    """Return cells by classes. A missing label is a row of zeros."""
+def label_sizes(found: pd.Categorical, cells: Array | None = None) -> Array:
+    """Return the number of cells of each class. Each row may stand for several `cells`."""
+    return np.ravel(one_hot(found, cells).sum(axis=0)).round().astype(int)
+
+
+def one_hot(found: pd.Categorical, cells: Array | None = None) -> sp.csr_matrix:
+    """Return rows by classes, holding 1 or each row's number of `cells`. A missing label is a row of zeros."""
     known = np.flatnonzero(found.codes >= 0)
-    return sp.csr_matrix((np.ones(len(known)), (known, found.codes[known])), (len(found), len(found.categories)))
+    counts = np.ones(len(known)) if cells is None else cells[known].astype(float)
+    return sp.csr_matrix((counts, (known, found.codes[known])), (len(found), len(found.categories)))

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pandas as pd
 from anndata import AnnData
 
-from ._matrix import Matrix
+from .._logging import log
+from ._matrix import Matrix, entries
 from ._modality import PREPARED, Modality
 
 
@@ -17,6 +18,32 @@ def with_raw_features(side: Modality, layer: str | None) -> Modality:
         return side
     with warnings.catch_warnings(action="ignore"):  # of duplicate names
         return replace(side, adata=AnnData(var=var, uns={PREPARED: {**side.prepared} | {"kind": side.kind}}))
+
+
+def with_raw_values(side: Modality, layer: str | None) -> Modality:
+    """Return a modality whose `.X` is its `.raw`, if that has more features, or if only `.X` was scaled."""
+    adata = side.adata
+    var = _raw_var(side, layer)
+    if var is None and layer is None and _is_scaled_raw(side):
+        var = adata.var
+    if var is None:
+        return side
+    log(f"{side.name}: Reading .raw, as .X was cut down or scaled.")
+    tables = {"obs": adata.obs.copy(), "var": var.copy(), "obsm": dict(adata.obsm)}
+    with warnings.catch_warnings(action="ignore"):  # of duplicate names
+        return replace(side, adata=AnnData(adata.raw.X, **tables, uns={PREPARED: {"kind": side.kind}}))
+
+
+def _is_scaled_raw(side: Modality) -> bool:
+    """Say whether `.X` holds the features of `.raw`, but centred. Antibodies' log ratios are meant to be."""
+    adata = side.adata
+    if adata.X is None or adata.raw is None or side.kind == "protein":
+        return False
+    if not adata.raw.var_names.equals(adata.var_names):
+        return False
+    names = (side.place, adata.obs_names, adata.var_names, None)
+    own, raw = (entries(Matrix.by_rows(data, *names).sample()).min(initial=0) for data in (adata.X, adata.raw.X))
+    return bool(own < 0 <= raw)
 
 
 def matrix_holding(features: pd.Series, side: Modality, layer: str | None) -> Matrix:

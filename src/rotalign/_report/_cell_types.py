@@ -79,7 +79,7 @@ def _by_groups(result: Result, grouping: Grouping) -> str:
         # A side's own labels can name a type that the other lacks. Transferred ones can't.
         has_own = find_column(side, grouping.label) is not None
         groups = labels(side, grouping.label if has_own else grouping.colour)
-        found = _unmatched_shares(groups, result.per_cell(role, "mass"))
+        found = _unmatched_shares(groups, result.per_cell(role, "mass"), result.cells(role))
         is_missing = found["unmatched"] > _MOST_CELLS_OF_GROUP
         named = f"{'its own' if has_own else 'transferred'} {grouping.label!r}"
         if is_missing.any():
@@ -98,10 +98,10 @@ def _by_groups(result: Result, grouping: Grouping) -> str:
     return ("".join(findings) or paragraph(f"No group of {grouping.label!r} is mostly unmatched.")) + row(tables)
 
 
-def _unmatched_shares(groups: pd.Categorical, mass: np.ndarray) -> pd.DataFrame:
+def _unmatched_shares(groups: pd.Categorical, mass: np.ndarray, cells: np.ndarray) -> pd.DataFrame:
     """Return each group's share of the cells, median mass and share of unmatched cells, the worst first."""
     names = np.array([*map(str, groups.categories), "(no label)"], object)[groups.codes]
-    by_group = pd.DataFrame({"mass": mass, "unmatched": mass < UNMATCHED}).groupby(names)
-    found = by_group.agg(share=("mass", "size"), median=("mass", "median"), unmatched=("unmatched", "mean"))
-    found["share"] /= len(mass)
+    by_group = pd.DataFrame({"mass": mass, "unmatched": mass < UNMATCHED, "cells": cells}).groupby(names)
+    found = by_group.agg(share=("cells", "sum"), median=("mass", "median"), unmatched=("unmatched", "mean"))
+    found["share"] /= cells.sum()
     return found.sort_values(["unmatched", "median"], ascending=[False, True])

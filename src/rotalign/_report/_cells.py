@@ -11,6 +11,7 @@ from .._caller import option
 from .._evidence._verdict import SUPPORTING, shown_z
 from .._evidence._wording import KINDS
 from .._store._result import Result
+from .._types import Side
 from ._cell_types import composition, counterparts, leaves_cells_out
 from ._drawn import DrawnCells, Grouping
 from ._page import banner, figure, note, page, panel, paragraph, row, section, settings, table, warning_notes
@@ -35,7 +36,7 @@ def page_on_cells(result: Result, warnings: Sequence[str] = ()) -> str:
     content = [banner(verdict.word, verdict.reason, verdict.advice) + warning_notes(warnings, [verdict.reason])]
     content += [section(name, build) for name, build in sections.items()]
     source, target = result.sides
-    sizes = " and ".join(f"{len(rows):,}" for rows in result.rows)
+    sizes = " and ".join(f"{result.cells(side).sum():,}" for side in Side)
     return page(f"{source.name} aligned to {target.name}", f"{sizes} cells. {cells.caveat}".strip(), content)
 
 

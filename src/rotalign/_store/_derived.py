@@ -36,17 +36,24 @@ def evaluated_label(result: Result) -> str | None:
 
 
 def write_labels(
-    result: Result, side: Side, label_key: str, labels: pd.Categorical, probabilities: Array, *, copy: bool
-) -> MuData:
+    result: Result,
+    side: Side,
+    label_key: str,
+    labels: pd.Categorical,
+    probabilities: Array,
+    certainty: Array,
+    *,
+    copy: bool,
+) -> MuData | AnnData:
     """Store transferred labels. Classes are listed in `uns`, as a column's name can't hold "NK/T"."""
     check_unclaimed(result.mdata, result.key, result.slots.transferred(label_key))
     mdata = writable(result.mdata, copy=copy)
     rows = result.rows[side]
-    adata = mdata.mod[result.sides[side].name]
+    adata = mdata.mod[result.sides[side].name] if isinstance(mdata, MuData) else mdata
     label, probability, all_classes = result.slots.transferred(label_key)
     adata.obs[label] = pd.Categorical.from_codes(spread_out(labels.codes, rows, adata.n_obs), labels.categories)
     adata.obsm[all_classes] = spread_out(probabilities, rows, adata.n_obs)
-    adata.obs[probability] = adata.obsm[all_classes].max(axis=1)
+    adata.obs[probability] = spread_out(certainty, rows, adata.n_obs)
     classes = mdata.uns[result.key].setdefault("transfers", {}).setdefault(label_key.replace("/", "_"), {})
     classes[side.word] = np.array(list(map(str, labels.categories)), object)
     return mdata

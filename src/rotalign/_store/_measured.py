@@ -9,12 +9,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._read._matrix import Matrix, row_sums
+from .._read._modality import Modality
 from .._read._raw import matrix_holding
 from .._read._recipe import Recipe
 from .._read.links._features import Features, has_peaks
 from .._read.samples._panels import without_nan
 from .._spaces._scaling import dense, in_double, squared
 from .._types import Array, Operator, Side, Sides
+from ._reference import NOISE
 from ._result import Result
 
 #: A spread under this share of a feature's mean is rounding in single precision.
@@ -31,6 +33,8 @@ class Measured:
     features: pd.Index
     #: The matrix's columns by `features`, where these are not simply the same.
     sums: sp.csr_matrix | None = None
+    #: Where the rows are prototypes, each column's variance among the cells of one.
+    noise: Array | None = None
 
     def summed(self, sums: sp.csr_matrix, names: pd.Index) -> Self:
         """Return weighted sums of the features. `sums` has a column for each."""
@@ -65,6 +69,8 @@ class Measured:
             totals += dense(values.T @ weights[cells])
             squares += shares[cells] @ squared(values)
         means = totals.sum(axis=1) / weights.sum()
+        if self.noise is not None:
+            squares += self.noise if self.sums is None else self.sums.power(2).T @ self.noise
         deviations = np.sqrt(np.maximum(squares - means**2, 0))
         return totals, np.where(deviations > _ROUNDING * np.abs(means), deviations, 0)
 
@@ -101,6 +107,9 @@ def measure(result: Result, links: pd.DataFrame | None = None) -> Sides[Measured
     layers = result.params.get("layer")
     measured = []
     for side, modality in zip(Side, result.sides, strict=True):
+        if result.is_annotation and side is Side.TARGET:
+            measured.append(_of_prototypes(modality, result.rows[side]))
+            continue
         layer = (layers.get(modality.name) if isinstance(layers, Mapping) else layers) or None
         obsm = None
         if layer is None and modality.adata.X is None:
@@ -116,6 +125,13 @@ def measure(result: Result, links: pd.DataFrame | None = None) -> Sides[Measured
         recipe = Recipe.normalising(matrix, modality.kind, layer) if obsm is None else Recipe.unchanged(matrix)
         measured.append(Measured(matrix, recipe, result.rows[side], matrix.features))
     return Sides(*measured)
+
+
+def _of_prototypes(side: Modality, rows: Array) -> Measured:
+    """Return a reference's profiles, which are normalised already."""
+    matrix = Matrix.of(side.adata, side.place)
+    as_they_are = Recipe(matrix.features.to_numpy(object))
+    return Measured(matrix, as_they_are, rows, matrix.features, noise=side.adata.var[NOISE].to_numpy())
 
 
 def linked_features(result: Result, measured: Sides[Measured], links: pd.DataFrame) -> Sides[Measured]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._align.solving._extension import Extension
@@ -22,29 +23,44 @@ from .._read._encoder import Encoder, has_other_loadings
 from .._read._modality import Modality, check_mudata
 from .._read._recipe import Recipe
 from .._spaces._scaling import Projection, Scaling
+from .._study.reference._reference import Reference
 from .._types import Array, Side, Sides
 from ..core._cost import Cost
 from ..core._coupling import Coupling
 from ._one_fit import is_one_fit
 from ._records import plain, unpack
-from ._slots import VERSION, Slots, is_result, is_study
+from ._reference import SIZES, as_modality, from_embedded
+from ._slots import VERSION, Slots, is_annotation, is_result, is_study
 from ._writable import assemble, copied
+from ._write import put_cells
 
 _REQUIRED = ("params", "M", "source_features", "target_features", "coupling", "history", "converged", "recipes")
 _EVIDENCE_COLUMNS = ("kind", "n", "agreement", "z", "verdict")
 UNTESTED = Verdict(UNCHECKED, "This result is of a release that did not test its fits.", "Fit again to get a verdict.")
 
 
+class NoResultError(TypeError, ValueError):
+    """An AnnData that holds no result, where a MuData may have been meant."""
+
+
 class Result:
     """One key's result."""
 
-    def __init__(self, mdata: MuData, key: str) -> None:
+    def __init__(self, mdata: MuData | AnnData, key: str) -> None:
         if is_study(mdata, key):
             raise ValueError(
                 f"The result {key!r} is of ra.tl.integrate, which has no plan between two modalities. "
                 "For this, run ra.tl.rot_align under another `key_added`, and pass that as `key`."
             )
-        check_mudata(mdata)
+        #: Whether the source is a query, and the target the prototypes of a reference.
+        self.is_annotation = is_annotation(mdata, key)
+        if isinstance(mdata, AnnData) and not self.is_annotation:
+            raise NoResultError(
+                f"This AnnData has no result {key!r} of ra.tl.annotate or ra.tl.integrate. Run one, or pass the `key` "
+                "that you gave it. After ra.tl.rot_align, pass the whole MuData."
+            )
+        if not self.is_annotation:
+            check_mudata(mdata)
         if key not in mdata.uns:
             others = [name for name, entry in mdata.uns.items() if is_result(entry)]
             hint = f", or pass as `key` one of {preview(others)}" if others else ""
@@ -65,9 +81,34 @@ class Result:
         with self._reading():
             self.params = {name: plain(value) for name, value in self.uns["params"].items()}
             names = [self.params[side.word] for side in Side]
+        if isinstance(mdata, AnnData):
+            self.sides = Sides(Modality(names[0], mdata), self._prototypes())
+            return
         if missing := [name for name in names if name not in mdata.mod]:
             raise ValueError(f"mdata.uns[{key!r}] aligns the modality {missing[0]!r}, which mdata lacks. Put it back.")
         self.sides = Sides(*(Modality(name, mdata.mod[name], mdata) for name in names))
+
+    @cached_property
+    def reference(self) -> Reference:
+        """The reference that an annotated query keeps."""
+        with self._reading():
+            return from_embedded(self.uns["reference"])
+
+    def _prototypes(self) -> Modality:
+        reference = self.reference
+        with self._reading():
+            record = self.uns["reference"]
+            side = as_modality(reference, reference.modality(plain(record["modality"])))
+            put_cells(side.adata, self.key, record["fitted"])
+        if reference.umap is not None:
+            side.adata.obsm[self.slots["umap"]] = reference.umap
+        return side
+
+    def cells(self, side: Side) -> Array:
+        """Return how many cells each fitted row stands for. That is one, but for a reference's prototypes."""
+        if self.is_annotation and side is Side.TARGET:
+            return np.ravel(self.sides.target.adata.obsm[SIZES])
+        return np.ones(len(self.rows[side]), int)
 
     def side_of(self, modality: str | None, argument: str) -> Side:
         """Return the side that a modality is on; by default the source. "source" and "target" serve as well."""
@@ -321,4 +362,5 @@ class Result:
             raise self._damaged(f"it lacks {error}" if isinstance(error, KeyError) else str(error)) from None
 
     def _damaged(self, cause: Any) -> ValueError:
-        return ValueError(f"The result mdata.uns[{self.key!r}] is damaged: {cause}. Run ra.tl.rot_align again.")
+        owner, tool = ("query", "annotate") if self.is_annotation else ("mdata", "rot_align")
+        return ValueError(f"The result {owner}.uns[{self.key!r}] is damaged: {cause}. Run ra.tl.{tool} again.")

@@ -20,6 +20,7 @@ _OBSM = {
     "factors": "{}_factors",
     "moves": "{}_moves",
     "spatial": "spatial_{}",
+    "umap": "X_umap_{}",
 }
 _OBS = {
     name: f"{{}}_{name}"
@@ -49,8 +50,8 @@ class Slots:
 
     @property
     def names(self) -> set[str]:
-        """Those that every fit replaces. A frame of coordinates is not among them: it belongs to its own tool."""
-        return {self[role] for role in _OBSM | _OBS if role != "spatial"}
+        """Those that every fit replaces. Frames and maps are not among them: each belongs to its own tool."""
+        return {self[role] for role in _OBSM | _OBS if role not in ("spatial", "umap")}
 
     def transferred(self, label_key: str) -> tuple[str, str, str]:
         """Return the names of a transferred label, its probability, and all classes' probabilities."""
@@ -77,6 +78,12 @@ def is_study(data: object, key: str) -> bool:
     """Say whether a key holds the result of `tl.integrate`."""
     entry = data.uns.get(key) if isinstance(data, AnnData | MuData) else None
     return is_result(entry) and "samples" in entry and "prototypes" in entry  # type: ignore[operator]
+
+
+def is_annotation(data: object, key: str) -> bool:
+    """Say whether a key holds the result of `tl.annotate`."""
+    entry = data.uns.get(key) if isinstance(data, AnnData | MuData) else None
+    return is_result(entry) and isinstance(entry.get("reference"), Mapping)  # type: ignore[union-attr]
 
 
 def holders_in(data: AnnData | MuData) -> list[Any]:

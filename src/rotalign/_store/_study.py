@@ -10,7 +10,7 @@ from mudata import MuData
 
 from .._checks import preview, unknown
 from .._evidence._verdict import WORST_FIRST, Verdict
-from .._read._columns import column, find_column, labels
+from .._read._columns import column, find_column, first_known, labels
 from .._read._modality import Modality, modalities_of
 from .._study._space import Space
 from .._study._verdicts import COLUMNS
@@ -130,13 +130,7 @@ class Study:
         return found.remove_unused_categories()
 
     def _first_known(self, parts: list[pd.Categorical | None]) -> pd.Categorical:
-        classes = pd.Index(list(dict.fromkeys(name for part in parts if part is not None for name in part.categories)))
-        codes = np.full(len(self.names), -1)
-        for part, cells in zip(parts[::-1], self.cells[::-1], strict=True):
-            if part is not None:
-                is_known = (cells >= 0) & (part.codes >= 0)
-                codes[cells[is_known]] = classes.get_indexer(part.categories)[part.codes[is_known]]
-        return pd.Categorical.from_codes(codes, classes)
+        return first_known(parts, self.cells, len(self.names))
 
     @cached_property
     def samples(self) -> pd.Categorical:

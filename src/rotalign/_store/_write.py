@@ -1,11 +1,12 @@
 """Writing a result. Everything is computed first, so that a failure or Ctrl-C leaves nothing half written."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._align._alignment import Alignment
@@ -39,10 +40,14 @@ class Entries:
 
 
 def entries_of(
-    alignment: Alignment, data: Sides[Representation], knowledge: Knowledge, params: dict[str, Any]
+    alignment: Alignment,
+    data: Sides[Representation],
+    knowledge: Knowledge,
+    params: dict[str, Any],
+    joint: Sides[Array] | None = None,
 ) -> Entries:
-    """Lay a result out."""
-    joint = alignment.joint()
+    """Lay a result out, with the fit's own joint space unless one is given."""
+    joint = joint or alignment.joint()
     cells = {}
     for side in Side:
         modality = data[side].modality
@@ -81,25 +86,31 @@ def write(mdata: MuData, key: str, entries: Entries, *, copy: bool) -> MuData:
     stacked = _stacked_embeddings(mdata, entries)
     clear(mdata, key)
     for name, side in entries.cells.items():
-        for role, values in side.items():
-            holder = mdata.mod[name].obs if values.ndim == 1 else mdata.mod[name].obsm
-            holder[slots[role]] = values
+        put_cells(mdata.mod[name], key, side)
     for role, values in stacked.items():
         mdata.obsm[slots[role]] = values
     mdata.uns[key] = entries.uns
     return mdata
 
 
+def put_cells(adata: AnnData, key: str, by_role: Mapping[str, Array]) -> None:
+    """Store one side's per-cell entries."""
+    for role, values in by_role.items():
+        (adata.obs if values.ndim == 1 else adata.obsm)[Slots(key)[role]] = values
+
+
 def _stacked_embeddings(mdata: MuData, entries: Entries) -> dict[str, Array]:
     """Return both sides' embeddings on the rows of `mdata`, unless merged rows would leak the pairing."""
     source, target = (mdata.mod[name].obs_names for name in entries.cells)
-    if source.isin(target).any():
+    both = source.append(target)
+    if not both.is_unique:  # each side's own names are
         return {}
-    current = source.append(target).isin(mdata.obs_names).all() and set(entries.cells) <= set(mdata.obsmap)
+    has_all_cells = both.equals(mdata.obs_names) or both.isin(mdata.obs_names).all()
+    current = has_all_cells and set(entries.cells) <= set(mdata.obsmap)
     if not (current or try_update(mdata)):
         warn("mdata.obs no longer fits its modalities, so mdata.obsm is left alone. Rebuild it: MuData(mdata.mod).")
         return {}
-    rows = source.append(target).get_indexer(mdata.obs_names)
+    rows = both.get_indexer(mdata.obs_names)
     others = rows < 0
     if not mdata.obs_names.is_unique:  # stacked modalities: a third may reuse these names
         others |= sum(np.ravel(mdata.obsmap[name]) for name in entries.cells) == 0

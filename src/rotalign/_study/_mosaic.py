@@ -21,6 +21,10 @@ from ._pairs import FEWEST_PAIRS, Bridge, compared_pairs, tested_pairs
 _LATER_WEIGHT = 0.5
 
 
+class UnjoinedError(ValueError):
+    """Nothing joins a modality to the others."""
+
+
 class Placed(NamedTuple):
     """A modality in the shared space. Arrays have a row for each of its cells."""
 
@@ -137,7 +141,7 @@ class Mosaic:
         if shared := np.count_nonzero(self._same_names(assay) >= 0):
             flaw = "are too few" if shared < FEWEST_PAIRS else "do not behave as the same cells"
             cause = f"the {counted(shared, 'cell name')} that it shares {flaw}"
-        return ValueError(
+        return UnjoinedError(
             f"Nothing joins {assay.modality.place} to {others}: {cause}, and it has no linked features. "
             f"Give cells that were measured in both one name, {linking.advice(assay)}, or leave that modality out."
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .._caller import as_command
+from ._errors import one_line
 from ._parser import FLAGGED, build_parser
 from ._stopping import stoppable
 
@@ -22,6 +23,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("rotalign: interrupted.", file=sys.stderr)
         return 130
     except (ArithmeticError, EOFError, MemoryError, OSError, RuntimeError, ValueError) as error:
-        print(f"rotalign: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        print(f"rotalign: error: {one_line(error)}", file=sys.stderr)
         return 1
     return status or 0

@@ -10,7 +10,6 @@ from anndata import AnnData
 from mudata import MuData
 
 from .. import tl
-from .._caller import echo
 from .._checks import counted, preview
 from .._logging import log
 from .._read._controls import is_control
@@ -19,7 +18,7 @@ from .._store._study import Study
 from ..io._files import check_file
 from ._labels import check_study_transfer
 from ._messages import reporting
-from ._options import by_modality, with_files
+from ._options import by_modality, for_one_modality, with_files
 from ._outputs import Outputs
 from ._saving import write_data
 from ._study_input import read_study
@@ -54,7 +53,7 @@ def run(
         key = flags.get("key_added", "rot")
         with _without_controls(data):
             sides = modalities_of(data)
-            options |= by_modality(sides, flags) if isinstance(data, MuData) else _for_one_modality(flags)
+            options |= by_modality(sides, flags) if isinstance(data, MuData) else for_one_modality(flags)
             for label_key in labels:
                 check_study_transfer(sides, label_key)
             tl.integrate(data, **options)
@@ -72,15 +71,6 @@ def run(
         if report:
             outputs.try_report(data, key, report, notices)
     return conclude(summary, outputs, as_json=as_json, require_supported=require_supported)
-
-
-def _for_one_modality(flags: dict[str, Any]) -> dict[str, str]:
-    """Return the arguments that would take a value for each modality."""
-    options = {name: flags[name][-1] for name in {"use_rep", "layer"} & set(flags)}
-    for name, value in options.items():
-        if "=" in value:
-            raise ValueError(f"{echo(name, value)} names a modality, but there is only one. Leave that name out.")
-    return options
 
 
 @contextmanager

@@ -69,18 +69,18 @@ def check_transfer(sides: Sides[Modality], key: str) -> None:
         raise ValueError(f"--transfer {key}: no cell of the target, {target.name!r}, has a label. Fill some in.")
 
 
-def check_study_transfer(sides: Sequence[Modality], key: str) -> None:
+def check_study_transfer(sides: Sequence[Modality], key: str, flag: str = "--transfer") -> None:
     """Refuse a key under which no cell of a study has a label."""
     found = {side: values for side in sides if (values := find_column(side, key)) is not None}
     if not found:
         columns = [name for side in sides for name in side.adata.obs]
         raise unknown(key, "the obs of any input", columns, "Add the labels with --obs.")
     for values in found.values():
-        _check_not_measured(key, values)
+        _check_not_measured(key, values, flag)
     if all(labels(side, key).categories.empty for side in found):
-        raise ValueError(f"--transfer {key}: no cell has a label. Fill some in.")
+        raise ValueError(f"{flag} {key}: no cell has a label. Fill some in.")
 
 
-def _check_not_measured(key: str, values: pd.Series) -> None:
+def _check_not_measured(key: str, values: pd.Series, flag: str = "--transfer") -> None:
     if pd.api.types.is_float_dtype(values) and (values.dropna() % 1 != 0).any():
-        raise ValueError(f"--transfer {key}: the column holds measurements, not labels. Name a column of labels.")
+        raise ValueError(f"{flag} {key}: the column holds measurements, not labels. Name a column of labels.")

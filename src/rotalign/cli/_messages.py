@@ -9,13 +9,18 @@ from .._logging import alert, logger
 
 
 @contextmanager
-def reporting(*, quiet: bool) -> Iterator[list[str]]:
-    """Send progress and warnings to standard error, one line each, and collect the warnings."""
+def reporting(*, quiet: bool, about: str = "") -> Iterator[list[str]]:
+    """Send progress and warnings to standard error, one line each, and collect the warnings.
+
+    Each line begins with the sample that it is `about`, if one is named.
+    """
     notices: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.WARNING:
             notices.append(record.getMessage())
+        if about:
+            record.msg = f"{about}: {record.msg}"
         return True
 
     level = logger.level

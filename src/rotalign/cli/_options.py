@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from .._caller import echo
 from .._checks import preview
 from .._read._modality import Modality
 from ..io._files import check_file
@@ -40,6 +41,15 @@ def for_each(modalities: Collection[str], flags: Mapping[str, Any]) -> dict[str,
         entries = dict(entry.partition("=")[::2] if "=" in entry else ("", entry) for entry in flags[name])
         default = entries.pop("", None)
         options[name] = dict.fromkeys(modalities, default) | entries
+    return options
+
+
+def for_one_modality(flags: Mapping[str, Any]) -> dict[str, str]:
+    """Return the arguments that would take a value for each modality."""
+    options = {name: flags[name][-1] for name in {"use_rep", "layer"} & set(flags)}
+    for name, value in options.items():
+        if "=" in value:
+            raise ValueError(f"{echo(name, value)} names a modality, but there is only one. Leave that name out.")
     return options
 
 

@@ -26,25 +26,35 @@ class Outputs:
     """The files that a run will write, checked before it starts."""
 
     def __init__(
-        self, data: Path, others: Iterable[Path | None], inputs: list[Path], tables: Iterable[Path] = (), *, force: bool
+        self,
+        data: Path | None,
+        others: Iterable[Path | None],
+        inputs: list[Path],
+        tables: Iterable[Path] = (),
+        *,
+        force: bool,
     ) -> None:
         """Take the aligned `data`'s place and the other outputs, then the data's `inputs` and all other files read."""
         self._force = force
         #: Where the outputs went whose names were taken meanwhile.
         self.diverted: dict[Path, Path] = {}
-        paths = [data, *filter(None, others)]
+        paths = list(filter(None, [data, *others]))
         for index, path in enumerate(paths):
             if any(_is_same(path, other) for other in paths[:index]):
                 raise ValueError(f"Two of the outputs are both {path}. Give them different names.")
             check_place(path)
             # The aligned data hold all of a single input, so they may take its place.
-            read = [*([] if index == 0 and len(inputs) == 1 else inputs), *tables]
+            read = [*([] if path is data and len(inputs) == 1 else inputs), *tables]
             if path.exists() and not _is_ours(path):
                 read += [part for whole in inputs for part in _parts(whole)]
             if lost := next((other for other in read if _is_same(path, other)), None):
                 raise ValueError(f"The output {path} would replace the input {lost}. Give it another name.")
             if path.exists() and not force:
                 raise FileExistsError(f"{path} exists. Pass --force to overwrite it.")
+
+    def place_of(self, path: Path | None) -> str | None:
+        """Return where an output went."""
+        return None if path is None else str(self.diverted.get(path, path))
 
     def write(self, writers: Mapping[Path, Callable[[Path], object]]) -> None:
         """Write some of them: all, or none."""

@@ -10,6 +10,8 @@ from .._choices import PENALTIES, SOLVERS, StackMapping, Strategy
 NOT_SUPPORTED = 3
 #: The exit status if an output's name was taken during the run, so that it was saved under another.
 SAVED_ELSEWHERE = 4
+#: The exit status if some of several samples could not be annotated. The others are written.
+SOME_FAILED = 5
 
 
 def _balance(text: str) -> float | str:
@@ -98,7 +100,27 @@ _STUDY_FLAGS: _Flags = {
     ),
     **{flag: _FIT_FLAGS[flag] for flag in ("use-rep", "layer", "links", "genes", "rng", "key-added")},
 }
-_FLAGS = {"demo": [], "align": _FIT_FLAGS, "sections": ["batch-key", *SECTION_FLAGS], "integrate": _STUDY_FLAGS}
+#: The flags that mirror `make_reference` and `annotate`.
+_REFERENCE_FLAGS: _Flags = {
+    **{flag: _STUDY_FLAGS[flag] for flag in ("batch-key", "layer", "rng")},
+    "key": ("the name under which an integrated input stores its study", {}),
+}
+_ANNOTATE_FLAGS: _Flags = {
+    "links": ("a table of sample's feature, reference's feature and optional weight", {"metavar": "{auto,FILE}"}),
+    "batch-key": ("an obs column of batches within an input; can be repeated", {"action": "append", "metavar": "KEY"}),
+    "use-rep": ("an obsm key, or X for the features", {}),
+    "layer": ("the layer to read features from", {}),
+    "min-probability": ("cells with a lower probability stay unassigned", {"type": float}),
+    **{flag: _FIT_FLAGS[flag] for flag in ("genes", "candidate", "rng", "key-added")},
+}
+_FLAGS = {
+    "demo": [],
+    "align": _FIT_FLAGS,
+    "sections": ["batch-key", *SECTION_FLAGS],
+    "integrate": _STUDY_FLAGS,
+    "reference": ["labels", *_REFERENCE_FLAGS],
+    "annotate": _ANNOTATE_FLAGS,
+}
 #: By command, the arguments that its messages name as flags.
 FLAGGED = {command: [name.replace("-", "_") for name in flags] for command, flags in _FLAGS.items()}
 
@@ -164,14 +186,37 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(sections, "ra.tl.align_sections", SECTION_FLAGS)
 
     _add_integrate(commands.add_parser("integrate", help="put a study's samples in one space", allow_abbrev=False))
+    _add_reference(commands.add_parser("reference", help="sum an atlas up in one small file", allow_abbrev=False))
+    _add_annotate(commands.add_parser("annotate", help="label samples from a reference", allow_abbrev=False))
     return parser
 
 
-def _add_integrate(command: argparse.ArgumentParser) -> None:
+def _add_reference(command: argparse.ArgumentParser) -> None:
+    _add_study_inputs(command)
+    command.add_argument("-o", "--output", metavar="OUT.h5ad", type=Path, required=True, help="the file to write")
+    labels = "the obs column of cell types; repeat it for each level, such as lineages and types"
+    command.add_argument("--labels", metavar="KEY", action="append", required=True, help=labels)
+    _add_plain_flags(command)
+    _add_options(command, "ra.tl.make_reference", _REFERENCE_FLAGS)
+
+
+def _add_annotate(command: argparse.ArgumentParser) -> None:
+    inputs = "a file or folder for each sample, in any form that align reads"
+    command.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help=inputs)
+    reference = "what `rotalign reference` wrote"
+    command.add_argument("-r", "--reference", metavar="FILE.h5ad", type=Path, required=True, help=reference)
+    output = "a folder that gets an .h5ad file for each sample, or for one sample that file"
+    command.add_argument("-o", "--output", metavar="OUT", type=Path, help=output)
+    table = "write all cells' samples, labels, probabilities, masses and verdicts, as .tsv or .csv"
+    command.add_argument("--table", metavar="OUT.tsv", type=Path, help=table)
+    command.add_argument("--modality", help="the one to label in a sample that has several; by default the reference's")
+    _add_run_flags(command)
+    _add_options(command, "ra.tl.annotate", _ANNOTATE_FLAGS)
+
+
+def _add_study_inputs(command: argparse.ArgumentParser) -> None:
     inputs = "a file or folder for each sample, in any form that align reads, or one for all with --batch-key"
     command.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help=inputs)
-    output = "the file to write: .h5ad for one modality, or .h5mu for any number"
-    command.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help=output)
     command.add_argument(
         "--obs",
         metavar="[NAME=]FILE",
@@ -180,6 +225,12 @@ def _add_integrate(command: argparse.ArgumentParser) -> None:
         default=[],
         help="join a table by barcode to the input or modality of that name, or to all cells; can be repeated",
     )
+
+
+def _add_integrate(command: argparse.ArgumentParser) -> None:
+    _add_study_inputs(command)
+    output = "the file to write: .h5ad for one modality, or .h5mu for any number"
+    command.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help=output)
     command.add_argument(
         "--transfer",
         metavar="KEY",
@@ -198,18 +249,20 @@ def _add_integrate(command: argparse.ArgumentParser) -> None:
 
 
 def _add_run_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--force", action="store_true", help="overwrite existing output")
     command.add_argument(
         "--report", metavar="OUT.html", type=Path, help="also write a page with the verdict, its evidence and plots"
-    )
-    command.add_argument(
-        "--json", dest="as_json", action="store_true", help="print the verdict, evidence and summary to standard output"
     )
     command.add_argument(
         "--require-supported",
         action="store_true",
         help=f"write everything, but exit with status {NOT_SUPPORTED} unless the verdict is supported",
     )
+    _add_plain_flags(command)
+
+
+def _add_plain_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--force", action="store_true", help="overwrite existing output")
+    command.add_argument("--json", dest="as_json", action="store_true", help="print a summary to standard output")
     command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 

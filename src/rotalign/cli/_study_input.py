@@ -28,9 +28,9 @@ class Given(NamedTuple):
 
 
 def read_study(
-    paths: list[Path], output: Path, tables: list[tuple[str, Path]], transfer: list[str], flags: dict[str, Any]
+    paths: list[Path], output: Path | None, tables: list[tuple[str, Path]], transfer: list[str], flags: dict[str, Any]
 ) -> Given:
-    """Return the data in the form that `output` is to hold."""
+    """Return the data in the form that `output` is to hold, or with none in the plainest."""
     titles = flags.get("batch_key", [_SAMPLE] if len(paths) > 1 else [])
     texts = {*titles, *transfer}
     inputs = read_inputs(paths, named_embeddings(flags))
@@ -52,19 +52,20 @@ def read_study(
     return Given(data, batch_key or None, labels)
 
 
-def _alone(only: Input, output: Path) -> AnnData | MuData:
+def _alone(only: Input, output: Path | None) -> AnnData | MuData:
     if isinstance(only.content, AnnData):
         ((name,),) = sort_into_modalities([only.sides])
         return _in_form({name: only.content}, output)
-    if output.suffix != ".h5mu":
+    if output and output.suffix != ".h5mu":
         raise _needs_mudata(list(only.content.mod), output)
     return only.content
 
 
-def _in_form(modalities: dict[str, AnnData], output: Path) -> AnnData | MuData:
-    if output.suffix == ".h5mu":
+def _in_form(modalities: dict[str, AnnData], output: Path | None) -> AnnData | MuData:
+    wants_mudata = output.suffix == ".h5mu" if output else len(modalities) > 1
+    if wants_mudata:
         return assemble(modalities)
-    if len(modalities) > 1:
+    if output and len(modalities) > 1:
         raise _needs_mudata(list(modalities), output)
     return modalities.popitem()[1]
 

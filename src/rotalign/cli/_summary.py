@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from .._evidence._verdict import WORST_FIRST
 from .._report._samples import sample_table
 from .._store._result import Result
 from .._store._sections import Stack
 from .._store._study import Study
+from .._study.reference._reference import Reference
+from .._types import Side
 from ._outputs import Outputs
 from ._parser import NOT_SUPPORTED, SAVED_ELSEWHERE
 
 
 def conclude(summary: dict[str, Any], outputs: Outputs, *, as_json: bool, require_supported: bool) -> int:
     """Print the summary of a run whose output is written, as JSON that any parser reads. Returns the exit status."""
-    output = Path(summary["output"])
-    summary["output"] = str(outputs.diverted.get(output, output))
+    if "output" in summary:
+        summary["output"] = outputs.place_of(Path(summary["output"]))
     if as_json:
         print(json.dumps(_finite(summary), indent=2, allow_nan=False), flush=True)
     if outputs.diverted:
@@ -32,15 +35,15 @@ def conclude(summary: dict[str, Any], outputs: Outputs, *, as_json: bool, requir
     return 0
 
 
-def summarise(result: Result, output: Path, notices: list[str]) -> dict[str, Any]:
+def summarise(result: Result, output: Path | str | None, notices: list[str]) -> dict[str, Any]:
     """Return the summary. It holds `notices` itself, so later warnings show in it too."""
     return {
         "version": version("rotalign"),
-        "output": str(output),
+        "output": output and str(output),
         "key": result.key,
         "source": result.sides.source.name,
         "target": result.sides.target.name,
-        "cells": {side.name: len(rows) for side, rows in zip(result.sides, result.rows, strict=True)},
+        "cells": {result.sides[side].name: int(result.cells(side).sum()) for side in Side},
         "verdict": result.verdict.word,
         "verdict_reason": result.verdict.reason,
         "verdict_advice": result.verdict.advice,
@@ -97,6 +100,25 @@ def summarise_study(study: Study, output: Path, notices: list[str]) -> dict[str,
         "params": study.params,
         "warnings": notices,
     }
+
+
+def summarise_reference(reference: Reference, output: Path, notices: list[str]) -> dict[str, Any]:
+    """Return the same for a reference."""
+    return {
+        "version": version("rotalign"),
+        "output": str(output),
+        "cells": int(reference.sizes.sum()),
+        "prototypes": len(reference.sizes),
+        "modalities": [own.name for own in reference.modalities],
+        "recall": reference.recall.to_dict("records"),
+        "warnings": notices,
+    }
+
+
+def summarise_samples(samples: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the summaries of several samples, with the worst verdict of those that have one."""
+    worst = next(word for word in WORST_FIRST if any(sample["verdict"] == word for sample in samples))
+    return {"version": version("rotalign"), "verdict": worst, "samples": samples}
 
 
 def _finite(value: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._report._annotations import Annotated
 from .._store._result import Result
 from .._store._slots import Slots
 from .._store._study import Study
@@ -41,6 +42,13 @@ def study_table_writer(study: Study, labels: Sequence[str]) -> Callable[[Path], 
         names = side.adata.obs_names.where(cells < 0, study.names[cells])
         tables.append(side.adata.obs[list(titles)].set_axis(names))
     obs = tables[0] if len(tables) == 1 else pd.concat(tables).groupby(level=0, sort=False).first()
+    return _writer(obs, titles)
+
+
+def samples_table_writer(samples: Sequence[Annotated], slots: Slots, labels: Sequence[str]) -> Callable[[Path], None]:
+    """Return the same for several annotated samples, with each one's name and verdict."""
+    obs = pd.concat([sample.cells.assign(sample=sample.name, verdict=sample.verdict) for sample in samples])
+    titles: _Titles = {"sample": _text, **_titles(slots, labels), "verdict": _text}
     return _writer(obs, titles)
 
 

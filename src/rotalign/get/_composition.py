@@ -28,7 +28,7 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
     Parameters
     ----------
     mdata
-        An aligned MuData, or an integrated study.
+        An aligned MuData, an integrated study, or an annotated query, whose reference is the target.
     label_key
         An ``obs`` column of the modality that gives labels.
     to
@@ -74,13 +74,14 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
     transfer = Transfer.of(result, label_key, result.side_of(to, "to"))
     evidence = transfer.evidence
     names = transfer.known.categories
-    received = pd.Categorical.from_codes(transfer.probabilities.argmax(axis=1), names)
+    received = transfer.labels
     labels = Sides(received, transfer.known).seen_from(transfer.receiver)
     is_unmatched = pd.Series(result.per_cell(transfer.receiver, "mass") < UNMATCHED)
     unmatched = is_unmatched.groupby(received, observed=False).mean().to_numpy()
 
     nearest, separation = evidence.nearest()
-    table = {f"{side.word}_share": label_sizes(labels[side]) / len(labels[side]) for side in Side} | {
+    shares = [label_sizes(labels[side], result.cells(side)) / result.cells(side).sum() for side in Side]
+    table = {f"{side.word}_share": shares[side] for side in Side} | {
         "unmatched": unmatched,
         "agreement": np.where(np.isnan(unmatched), np.nan, evidence.agreement),
         "nearest": pd.Categorical.from_codes(nearest, names),

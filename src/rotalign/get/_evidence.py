@@ -18,7 +18,7 @@ def evidence(mdata: MuData | AnnData, *, key: str = "rot") -> pd.DataFrame:
     Parameters
     ----------
     mdata
-        An aligned MuData, or an integrated study.
+        An aligned MuData, an integrated study or an annotated query.
     key
         The result's key.
 

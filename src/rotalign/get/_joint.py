@@ -8,7 +8,7 @@ from mudata import MuData
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
-from .._types import Side
+from .._types import Array, Side
 from ._cell_tables import cell_table, colours, stacked
 from ._study import study_joint
 
@@ -19,7 +19,7 @@ def joint(mdata: MuData | AnnData, *, key: str = "rot") -> AnnData:
     Parameters
     ----------
     mdata
-        An aligned MuData, or an integrated study.
+        An aligned MuData, an integrated study, or an annotated query, whose target is the reference's prototypes.
     key
         The result's key.
 
@@ -56,15 +56,23 @@ def joint(mdata: MuData | AnnData, *, key: str = "rot") -> AnnData:
     roles = ["embedding"]
     if result.has_joint:
         roles.append("joint")
+    if result.is_annotation and all(result.optional(side, "umap") is not None for side in Side):
+        roles.append("umap")
     if result.optional(Side.SOURCE, "latent") is not None:
         roles.append("latent")
-    obsm = {result.slots[role]: np.concatenate([result.per_cell(side, role) for side in Side]) for role in roles}
+    obsm = {result.slots[role]: np.concatenate([_rows(result, side, role) for side in Side]) for role in roles}
     return AnnData(obsm[result.slots["embedding"]].copy(), obs=obs, obsm=obsm, uns=colours(result.sides, obs))
+
+
+def _rows(result: Result, side: Side, role: str) -> Array:
+    if role == "umap":  # which may have gaps
+        return np.asarray(result.optional(side, role))[result.rows[side]]
+    return result.per_cell(side, role)
 
 
 def _cell_table(result: Result, side: Side) -> pd.DataFrame:
     """Return the columns of a side's fitted cells: its own, those in `mdata.obs`, "modality" and "cell"."""
     modality = result.sides[side]
-    table = cell_table(modality, result.rows[side]).rename(columns={"cell": "cell_own"})
+    table = cell_table(modality, result.rows[side]).rename(columns={"cell": "cell_own", "modality": "modality_own"})
     both_names = [result.sides.source.name, result.sides.target.name]
     return table.assign(modality=pd.Categorical([modality.name] * len(table), both_names), cell=table.index)

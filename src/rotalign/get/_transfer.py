@@ -23,6 +23,7 @@ from .._store._measured import Measured, linked_features, measure
 from .._store._result import Result
 from .._threads import blocks, in_threads
 from .._types import Array, Side, Sides
+from ._nesting import Nesting
 
 #: A plan that rests on links is blurred on purpose, which understates a label's lead. This power restores it.
 _SHARPENING = 1.5
@@ -66,14 +67,13 @@ class LabelEvidence:
             return unknown
         try:
             linked = linked_features(result, measure(result, links), links)
-            means = Sides(
-                *in_threads(lambda side: _LabelMeans.of(linked[side], groups[side], _order(result, side)), list(Side))
-            )
+            by_side = in_threads(lambda side: _LabelMeans.of(result, side, linked[side], groups[side]), list(Side))
         except ValueError as error:
             warn(f"The labels' markers can't be checked, so their probabilities may be too high. {error}")
             return unknown
         if len(linked.source.features) < FEWEST_ITEMS:
             return unknown
+        means = Sides(*by_side)
         own = means[giver]
         measured = np.flatnonzero(own.is_measured)
         return cls(_agreement(means, giver, result.part), measured, own.means[measured] / own.deviations)
@@ -113,11 +113,6 @@ class LabelEvidence:
             yield self.measured[rows], squares
 
 
-def _order(result: Result, side: Side) -> Array:
-    """Return the cells in an order that the order of rows has no part in."""
-    return np.argsort(result.per_cell(side, "embedding")[:, 0], kind="stable")
-
-
 @dataclass(frozen=True)
 class _LabelMeans:
     """One side's linked features, label by label."""
@@ -129,15 +124,16 @@ class _LabelMeans:
     deviations: Array
 
     @classmethod
-    def of(cls, linked: Measured, groups: pd.Categorical, order: Array) -> Self:
-        """Read an even sample of each label's cells."""
+    def of(cls, result: Result, side: Side, linked: Measured, groups: pd.Categorical) -> Self:
+        """Read an even sample of each label's cells, which the order of rows has no part in."""
+        order = np.argsort(result.per_cell(side, "embedding")[:, 0], kind="stable")
         codes = pd.Series(groups.codes[order], order)
         by_label = codes.groupby(codes)
         steps = np.ceil(by_label.transform("size") / _MOST_CELLS)
         cells = np.sort(codes.index[(by_label.cumcount() % steps == 0) & (codes >= 0)])
         sample = replace(linked, rows=linked.rows[cells])
-        members = one_hot(groups[cells])
-        sizes = members.getnnz(axis=0)
+        members = one_hot(groups[cells], result.cells(side)[cells])
+        sizes = np.ravel(members.sum(axis=0))
         totals, deviations = sample.totals_and_deviations(members)
         means = totals.T / np.maximum(sizes, 1)[:, None]
         return cls(means, sizes, np.where(deviations > 0, deviations, np.inf))
@@ -173,10 +169,42 @@ class Transfer:
     evidence: LabelEvidence
     #: Receiving cells by labels, in single precision.
     probabilities: Array
+    #: The label that each receives.
+    labels: pd.Categorical
+
+    @property
+    def certainty(self) -> Array:
+        """The probability of each cell's label."""
+        own = self.probabilities[np.arange(len(self.labels)), self.labels.codes]
+        return np.where(self.labels.codes >= 0, own, 0)
 
     @classmethod
     def of(cls, result: Result, label_key: str, receiver: Side) -> Self:
         """Read the labels, and let each cell's matches vote."""
+        if not result.is_annotation:
+            return cls._voted(result, label_key, receiver)
+        if receiver is Side.TARGET:
+            raise ValueError("A reference gives labels, and never changes. Leave `to` out.")
+        return cls.of_levels(result, [label_key])[label_key]
+
+    @classmethod
+    def of_levels(cls, result: Result, label_keys: list[str]) -> dict[str, Self]:
+        """Transfer some of a reference's levels of labels, each so that it agrees with the next coarser one."""
+        found: dict[str, Self] = {}
+
+        def level(name: str) -> Self:
+            if name not in found:
+                found[name] = own = cls._voted(result, name, Side.SOURCE)
+                if nesting := Nesting.of(name, result.reference):
+                    coarse = level(nesting.coarser)
+                    codes = nesting.bring_in_line(own.probabilities, coarse.probabilities, coarse.labels.codes)
+                    found[name] = replace(own, labels=pd.Categorical.from_codes(codes, own.known.categories))
+            return found[name]
+
+        return {name: level(name) for name in label_keys}
+
+    @classmethod
+    def _voted(cls, result: Result, label_key: str, receiver: Side) -> Self:
         giver = result.sides[receiver.other]
         known = labels(giver, label_key)[result.rows[receiver.other]]
         if (known.codes < 0).all():
@@ -186,16 +214,19 @@ class Transfer:
         cells = result.sides[receiver].adata.n_obs
         # Cells outside the fit get rows too, in a second table.
         tables = 1 if len(result.rows[receiver]) == cells else 2
-        check_memory(
-            f"A table of {cells:,} cells by {len(known.categories):,} labels",
-            4 * tables * cells * len(known.categories),
-            f"Pass a coarser {option('label_key')}, or a part of the cells at a time.",
-        )
+        check_table_fits(cells, len(known.categories), tables)
         shares = result.matching.votes(one_hot(known), to=receiver)
         voted = pd.Categorical.from_codes(shares.argmax(axis=1), known.categories)
         evidence = LabelEvidence.of(result, receiver.other, Sides(voted, known).seen_from(receiver))
         _spread(shares, _trust_in_matches(result, receiver), evidence if rests_on_links(result) else None)
-        return cls(result, receiver, known, evidence, shares)
+        likeliest = pd.Categorical.from_codes(shares.argmax(axis=1), known.categories)
+        return cls(result, receiver, known, evidence, shares, likeliest)
+
+
+def check_table_fits(cells: int, labels: int, tables: int = 1) -> None:
+    """Refuse probabilities that memory can't hold."""
+    advice = f"Pass a coarser {option('label_key')}, or a part of the cells at a time."
+    check_memory(f"A table of {cells:,} cells by {labels:,} labels", 4 * tables * cells * labels, advice)
 
 
 def rests_on_links(result: Result) -> bool:

@@ -14,7 +14,7 @@ from .._report._sections import page_on_sections
 from .._report._study import page_on_study
 from .._store._result import Result
 from .._store._sections import Stack
-from .._store._slots import is_study
+from .._store._slots import is_annotation, is_study
 from .._store._study import Study
 from ._safe_write import check_place, write_all
 
@@ -33,8 +33,8 @@ def write_report(data: "MuData | AnnData | SpatialData", path: str | PathLike[st
     Parameters
     ----------
     data
-        An aligned MuData, of cells or of two sections, a study after :func:`~rotalign.tl.integrate`,
-        or an AnnData or a SpatialData after :func:`~rotalign.tl.align_sections`.
+        An aligned MuData, of cells or of two sections, a study after :func:`~rotalign.tl.integrate`, a query after
+        :func:`~rotalign.tl.annotate`, or an AnnData or a SpatialData after :func:`~rotalign.tl.align_sections`.
     path
         The file to write, ending in ``.html``. One that is there is replaced.
     key
@@ -60,6 +60,8 @@ def report_writer(data: MuData | AnnData, key: str, warnings: Sequence[str] = ()
     """Draw the page for any kind of result, with the warnings of its run, and return a function that saves it."""
     if is_study(data, key):
         text = page_on_study(Study(data, key), warnings)
+    elif is_annotation(data, key):
+        text = page_on_cells(Result(data, key), warnings)
     elif isinstance(data, AnnData) or is_spatialdata(data) or Result(data, key).aligns_sections:
         text = page_on_sections(Stack(data, key), warnings)
     else:

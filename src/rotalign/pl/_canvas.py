@@ -164,9 +164,9 @@ def some_cells(size: int, most: int = MOST_POINTS) -> tuple[Array, str]:
     return np.random.default_rng(0).permutation(size)[:most], f"{most:,} of {size:,} cells" if size > most else ""
 
 
-def plane(points: Array) -> Array:
-    """Return the two leading principal coordinates."""
-    flat = Projection.principal(points, 2)(points)
+def plane(points: Array, fixed: Array | None = None) -> Array:
+    """Return the coordinates on two leading principal axes: the points' own, or those of some `fixed` ones."""
+    flat = Projection.principal(points if fixed is None else fixed, 2)(points)
     return np.pad(flat, ((0, 0), (0, 2 - flat.shape[1])))
 
 

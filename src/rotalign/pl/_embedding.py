@@ -13,7 +13,7 @@ from .._machine._caches import import_scanpy
 from .._read._columns import find_column, user_colours
 from .._read._modality import Modality
 from .._store._result import Result
-from .._store._slots import Slots, is_study
+from .._store._slots import Slots, is_annotation, is_study
 from .._store._study import Study
 from .._types import Array
 from ._canvas import Canvas, Drawn, Keys, Panels, listed, plane, plot, scatter, some_cells, title
@@ -38,12 +38,12 @@ def embedding(
     Parameters
     ----------
     mdata
-        An aligned MuData, or an integrated study.
+        An aligned MuData, an integrated study, or an annotated query, which is drawn with the reference's prototypes.
     color
         ``"modality"`` or an ``obs`` column of either side, or several. Colours in ``.uns`` are kept.
         A study of one modality shows its samples by default.
     basis
-        Two principal components, or a UMAP computed now.
+        Two principal components, or a UMAP: that of a reference if it has one, and else one computed now.
     key
         The result's key.
     {shared}
@@ -56,8 +56,13 @@ def embedding(
         if name not in joint.obs:
             joint.obs[name] = _prefixed_column(mdata, key, name, joint.obs)
     cells, note = some_cells(joint.n_obs)
-    space = joint.obsm.get(Slots(key)["joint"], joint.X)[cells]
-    points = plane(space) if basis == "pca" else _umap(space)
+    space = joint.obsm.get(Slots(key)["joint"], joint.X)
+    if basis == "umap":
+        points = joint.obsm[Slots(key)["umap"]][cells] if Slots(key)["umap"] in joint.obsm else _umap(space[cells])
+    else:
+        # A reference's prototypes alone set the axes, so that every sample is drawn on the same ones.
+        fixed = space[joint.obs["modality"] == "reference"] if is_annotation(mdata, key) else None
+        points = plane(space[cells], fixed)
     canvas = Canvas(ax, len(listed(color)), size=(5.6, 4), columns=3)
     for panel, name in zip(canvas.panels, listed(color), strict=True):
         scatter(panel, points, joint.obs[name].iloc[cells], user_colours(Modality("joint", joint), name))

@@ -54,7 +54,8 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     # The choice never sees the transferred labels, so it can't favour links that agree.
     detected = _well_detected(linked[labelled.other], n_links)
     linked = Sides(linked.source.take(detected), linked.target.take(detected))
-    means = Sides(*map(_group_means, linked, groups))
+    cells = Sides(*map(result.cells, Side))
+    means = Sides(*map(_group_means, linked, groups, cells))
     shown = _best_markers(linked[labelled], means[labelled], n_links)
     if not len(shown):
         raise ValueError(f"No linked feature of {result.sides[labelled].place} varies. Fit again with other `links`.")
@@ -76,7 +77,7 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     else:
         note = f"{counted(count, 'link')}."
     return MarkerTable(
-        Sides(*tables), Sides(*map(label_sizes, groups)), agreement, labelled, [note, origin, group_note]
+        Sides(*tables), Sides(*map(label_sizes, groups, cells)), agreement, labelled, [note, origin, group_note]
     )
 
 
@@ -86,7 +87,8 @@ def _labelled_side(result: Result, groupby: str) -> Side:
     if not present:
         column(result.sides.target, groupby)  # which says what there is instead
     for side in present:
-        if (label_sizes(labels(result.sides[side], groupby)[result.rows[side]]) >= FEWEST_CELLS).sum() > 1:
+        sizes = label_sizes(labels(result.sides[side], groupby)[result.rows[side]], result.cells(side))
+        if (sizes >= FEWEST_CELLS).sum() > 1:
             return side
     raise ValueError(
         f"{result.sides[present[0]].place}.obs[{groupby!r}] has no two groups of {FEWEST_CELLS} cells or more to "
@@ -99,7 +101,7 @@ def _groups(result: Result, groupby: str, labelled: Side) -> tuple[Sides[pd.Cate
     own = labels(result.sides[labelled], groupby)[result.rows[labelled]].remove_unused_categories()
     votes = result.matching.carry(one_hot(own), to=labelled.other, among=own.codes >= 0)
     transferred = pd.Categorical.from_codes(votes.argmax(axis=1), own.categories)
-    sizes = label_sizes(own)
+    sizes = label_sizes(own, result.cells(labelled))
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_GROUPS])
     kept = own.categories[largest[sizes[largest] >= FEWEST_CELLS]]
     note = f"The {len(kept)} largest of {len(sizes):,} groups." if len(kept) < len(sizes) else ""
@@ -153,10 +155,10 @@ def _well_detected(side: Measured, n_links: int) -> Array:
     return np.flatnonzero(cells >= min(_WELL_DETECTED, np.median(cells), best[0]))
 
 
-def _group_means(side: Measured, groups: pd.Categorical) -> Array:
+def _group_means(side: Measured, groups: pd.Categorical, cells: Array | None = None) -> Array:
     """Return features by groups, with NaN for groups of too few cells."""
-    sizes = label_sizes(groups)
-    return np.asarray(side.totals(one_hot(groups)) / np.where(sizes >= FEWEST_CELLS, sizes, np.nan))
+    sizes = label_sizes(groups, cells)
+    return np.asarray(side.totals(one_hot(groups, cells)) / np.where(sizes >= FEWEST_CELLS, sizes, np.nan))
 
 
 def _best_markers(side: Measured, means: Array, count: int) -> Array:

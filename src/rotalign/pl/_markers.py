@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 
 from .._checks import check_range
@@ -27,7 +28,7 @@ _LETTER = 0.065
 
 @plot
 def markers(
-    mdata: MuData,
+    mdata: MuData | AnnData,
     groupby: str,
     *,
     n_links: int = 30,
@@ -50,7 +51,7 @@ def markers(
     Parameters
     ----------
     mdata
-        An aligned MuData. It is not changed.
+        An aligned MuData, or an annotated query. It is not changed.
     groupby
         An ``obs`` column of the target, or else of the source. Each cell of the other side takes the label of most
         of its matches, whether or not :func:`~rotalign.tl.transfer_labels` was run. The 40 largest groups are shown.

@@ -1,9 +1,11 @@
 """Tools: aligning, and what comes after."""
 
 from ._align_sections import align_sections
+from ._annotate import annotate
 from ._evaluate import evaluate
 from ._impute import impute
 from ._integrate import integrate
+from ._make_reference import make_reference
 from ._map_cells import map_cells
 from ._move_points import move_points
 from ._rot_align import rot_align
@@ -13,9 +15,11 @@ from ._tune import tune
 
 __all__ = [
     "align_sections",
+    "annotate",
     "evaluate",
     "impute",
     "integrate",
+    "make_reference",
     "map_cells",
     "move_points",
     "rot_align",

@@ -8,6 +8,7 @@ from mudata import MuData
 
 from .._logging import log, warn
 from .._read._columns import label_texts
+from .._read._modality import check_mudata
 from .._read.links._given import pair_rows
 from .._read.tables._grid import Table
 from .._store._derived import write_evaluation
@@ -62,6 +63,7 @@ def evaluate(
     >>> ra.tl.evaluate(mdata, label_key="cell_type")["lta"] > 0.9
     True
     """
+    check_mudata(mdata)
     result = Result(mdata, key)
     scores = score(result, label_key, pairs)
     write_evaluation(result, *scores)

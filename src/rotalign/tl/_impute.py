@@ -11,7 +11,9 @@ from mudata import MuData
 from .._checks import check_memory, unknown
 from .._logging import progress
 from .._read._matrix import Matrix
+from .._read._modality import Modality
 from .._spaces._scaling import dense
+from .._store._reference import as_modality
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
@@ -46,13 +48,14 @@ def impute(
     Parameters
     ----------
     mdata
-        An aligned MuData, or an integrated study.
+        An aligned MuData, an integrated study, or an annotated query, which gets the reference's normalised values.
     features
         The other modality's features to impute. By default, all.
     to
         The modality whose cells receive values. By default, the source.
     modality
-        The modality that gives them. It is needed only in a study that leaves a choice.
+        The modality that gives them. It is needed only in a study that leaves a choice, or for another
+        modality of a reference than the one that was aligned to.
     layer, obsm
         Read a layer or an ``obsm`` entry instead of ``.X``.
     key
@@ -79,8 +82,7 @@ def impute(
         size = len(study.names)
     else:
         result = Result(mdata, key)
-        side = _receiving_side(result, to, modality)
-        giver = result.sides[side.other]
+        side, giver = _receiver_and_giver(result, to, modality)
         size = result.sides[side].adata.n_obs
 
     matrix = Matrix.of(giver.adata, giver.place, layer=layer, obsm=obsm, instead="obsm")
@@ -95,6 +97,13 @@ def impute(
     var = giver.adata.var.iloc[columns].copy() if obsm is None else pd.DataFrame(index=matrix.features[columns])
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of names that repeat
         return AnnData(values, obs=obs, var=var)
+
+
+def _receiver_and_giver(result: Result, to: str | None, modality: str | None) -> tuple[Side, Modality]:
+    if result.is_annotation and modality not in (None, *(side.name for side in result.sides)):
+        return Side.SOURCE, as_modality(result.reference, result.reference.modality(str(modality)))
+    side = _receiving_side(result, to, modality)
+    return side, result.sides[side.other]
 
 
 def _receiving_side(result: Result, to: str | None, modality: str | None) -> Side:

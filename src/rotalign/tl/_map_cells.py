@@ -1,5 +1,7 @@
 """New cells through a stored fit."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -11,10 +13,17 @@ from .._align.solving._matching import Matching
 from .._logging import warn
 from .._read._encoder import represent_new
 from .._read._recipe import Recipe
+from .._spaces._nearest import nearest_rows
 from .._spaces._scaling import dense
+from .._spaces._sketch import REFERENCE_CELLS, view_of
 from .._store._derived import write_mapped
 from .._store._result import Result
 from .._types import Array, Side
+
+#: New cells fit nowhere if most lie further from the fitted ones than this share of those lie from each other.
+_USUAL_DISTANCE = 0.85
+#: A few cells may be odd by chance.
+_FEWEST_TO_JUDGE = 20
 
 
 def map_cells(
@@ -30,7 +39,9 @@ def map_cells(
 
     After a fit on counts, depth-scaled counts serve too, and logarithms are refused. After a fit on transformed values,
     raw counts, another centring, or a median size over 10% outside the fitted range get a warning; less goes unnoticed.
-    For tissue sections, use :func:`move_points`.
+    So do new cells that lie far from all fitted ones. For tissue sections, use :func:`move_points`.
+
+    This gives coordinates, and no verdict. To label a new sample, use :func:`make_reference` and :func:`annotate`.
 
     Parameters
     ----------
@@ -85,8 +96,10 @@ def map_cells(
     if side is Side.TARGET:
         found = {"embedding": encoder.embedding(values)}
         new, fitted = found["embedding"], result.per_cell(side, "embedding")
+        _warn_if_far(new, fitted, result)
     else:
         extension = result.extension
+        _warn_if_far(view_of(values, encoder.scaling, extension.view), extension.reference, result)
         shared = None
         if extension.shared_centre is not None:
             shared = _shared_coordinates(adata, result, len(extension.shared_centre))[rows]
@@ -102,6 +115,21 @@ def map_cells(
         found["latent"] = encoder.latent(values)
     adata = write_mapped(adata, key, rows, found, copy=copy)
     return adata if copy else None
+
+
+def _warn_if_far(new: Array, fitted: Array, result: Result) -> None:
+    """Warn of cells that resemble none of the fitted ones, as they are then all given the least unlike one's place."""
+    if len(new) < _FEWEST_TO_JUDGE:
+        return
+    new, fitted = (own[:: math.ceil(len(own) / REFERENCE_CELLS)].astype(np.float64) for own in (new, fitted))
+    fitted = np.unique(fitted, axis=0)
+    usual = np.quantile(nearest_rows(fitted, fitted, min(2, len(fitted)))[1][:, -1], _USUAL_DISTANCE)
+    if (share := np.mean(nearest_rows(new, fitted)[1] > usual)) > 0.5:
+        warn(
+            f"{share:.0%} of the new cells lie far from all cells of the result {result.key!r}, so their places mean "
+            "little. Check their features' names, their tissue and their batch. To label a new sample with a verdict, "
+            "use ra.tl.make_reference and ra.tl.annotate."
+        )
 
 
 def _shared_coordinates(adata: AnnData, result: Result, width: int) -> Array:

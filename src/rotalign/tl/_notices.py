@@ -38,6 +38,7 @@ def with_judgement(entries: Entries, alignment: Alignment, job: Job) -> Entries:
         cells=len(mass),
         part=composition.part if composition else None,
         links_are_listed=bool(links and links.listed),
+        offered=_offered(links),
     )
     verdict = judge(priors, alignment.finished.matching.ratios, mass, links_are_listed=fit.links_are_listed)
     verdict = worded(verdict, fit)
@@ -49,6 +50,11 @@ def with_judgement(entries: Entries, alignment: Alignment, job: Job) -> Entries:
     if priors.opposite_is_better and links.sign_is_open:
         table = table.assign(weight=-table["weight"])
     return with_links(entries, table)
+
+
+def _offered(links: Links | None) -> list[str]:
+    """Return the kinds of knowledge that could be added. A reference has no cells to pair or to label."""
+    return ["links"] if links and links.pooling else list(KINDS)
 
 
 def log_verdict(verdict: Verdict, job: str = "alignment") -> None:
@@ -81,10 +87,11 @@ def report(alignment: Alignment, settings: Settings, links: Links | None = None)
             f"M missed the sparsity or rank asked for, as parts of it tie or vanish. Pass {option('strength')} instead."
         )
     if alignment.setup.rivals:
-        _report_rivals(alignment.setup.rivals, [evidence.kind for evidence in alignment.setup.priors.evidence])
+        kinds = [evidence.kind for evidence in alignment.setup.priors.evidence]
+        _report_rivals(alignment.setup.rivals, further_knowledge(kinds, _offered(links)))
 
 
-def _report_rivals(rivals: Rivals, kinds: list[str]) -> None:
+def _report_rivals(rivals: Rivals, remedy: str) -> None:
     moved = rivals.moves.source[:, rivals.close].mean(axis=0).max()
     if moved < _MANY_CELLS:
         return
@@ -100,7 +107,7 @@ def _report_rivals(rivals: Rivals, kinds: list[str]) -> None:
     else:
         alert(
             f"The data allow several alignments: a rival fits about as well and would move {moved:.0%} of the cells. "
-            f"See {shown_by('ra.pl.candidates')}; to settle it, add {further_knowledge(kinds)}."
+            f"See {shown_by('ra.pl.candidates')}; to settle it, add {remedy}."
         )
 
 

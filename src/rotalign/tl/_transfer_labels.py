@@ -1,7 +1,5 @@
 """Carrying labels across the coupling."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -13,6 +11,7 @@ from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
 from .._store._study_write import write_study_labels
+from .._types import Array
 from ..get._study import check_no_receiver, name_cells
 from ..get._transfer import Transfer
 
@@ -43,7 +42,7 @@ def transfer_labels(
     Parameters
     ----------
     mdata
-        An aligned MuData, or an integrated study.
+        An aligned MuData, an integrated study or an annotated query.
     label_key
         An ``obs`` column of the modality that gives labels. Cells with a missing label have no vote.
     to
@@ -81,17 +80,19 @@ def transfer_labels(
         check_no_receiver(to)
         study = Study(mdata, key)
         known, probabilities, mass = name_cells(study, label_key)
-        write = partial(write_study_labels, study)
+        likeliest = pd.Categorical.from_codes(probabilities.argmax(axis=1), known.categories)
+        labels = assigned(likeliest, (probabilities.max(axis=1) >= min_probability) & (mass >= min_mass))
+        written = write_study_labels(study, label_key, labels, probabilities, copy=copy)
     else:
         result = Result(mdata, key)
         side = result.side_of(to, "to")
         transfer = Transfer.of(result, label_key, side)
-        known = transfer.known
-        probabilities = transfer.probabilities
         mass = result.per_cell(side, "mass")
-        write = partial(write_labels, result, side)
-
-    sure = (probabilities.max(axis=1) >= min_probability) & (mass >= min_mass)
-    chosen = pd.Categorical.from_codes(np.where(sure, probabilities.argmax(axis=1), -1), known.categories)
-    written = write(label_key, chosen, probabilities, copy=copy)
+        labels = assigned(transfer.labels, (transfer.certainty >= min_probability) & (mass >= min_mass))
+        written = write_labels(result, side, label_key, labels, transfer.probabilities, transfer.certainty, copy=copy)
     return written if copy else None
+
+
+def assigned(labels: pd.Categorical, is_sure: Array) -> pd.Categorical:
+    """Leave the cells that are not sure with no label."""
+    return pd.Categorical.from_codes(np.where(is_sure, labels.codes, -1), labels.categories)

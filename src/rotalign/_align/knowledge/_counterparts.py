@@ -11,7 +11,7 @@ from ..._types import Array, Side, Sides
 from ...core._cost import Cost
 from ._levels import Levels, marker_agreement
 from ._narrowing import Narrowing
-from ._population import Population
+from ._population import Population, rows_for
 from ._prior import Estimate, Prior, mean_term
 
 #: A cell's counterpart is judged by this many of its nearest cells on the other side.
@@ -54,7 +54,8 @@ def masses(
     def judge(side: Side) -> Array:
         population = populations[side]
         groups = population.groups
-        nearness = population.neighbours @ _nearness(*neighbourhoods.seen_from(side))
+        matches = rows_for(_MATCHES, populations[side.other].cells_per_row)
+        nearness = population.neighbours @ _nearness(*neighbourhoods.seen_from(side), matches)
         shortfall = np.quantile(nearness, _TRUE_MATCH) - groups.mean(nearness)
         whole = narrowing.part.other if narrowing else side.other
         axes = _leading_axes(profiles[whole], populations[whole].group_weights)
@@ -85,9 +86,9 @@ def _joined(terms: Sequence[Cost]) -> Sides[Array]:
     return Sides(*(np.hstack([rows / (np.linalg.norm(rows) or 1) for rows in side]) for side in by_side))
 
 
-def _nearness(own: Array, other: Array) -> Array:
+def _nearness(own: Array, other: Array, matches: int) -> Array:
     """Return each row's mean cosine with the nearest of the others. Unlike a marginal, it lets a type be common."""
-    count = min(_MATCHES, len(other))
+    count = min(matches, len(other))
     parts = (np.partition(own[rows] @ other.T, -count)[:, -count:] for rows in blocks(len(own), _ROWS_PER_TILE))
     return np.asarray(np.concatenate(list(parts)).mean(axis=1, dtype=np.float64))
 

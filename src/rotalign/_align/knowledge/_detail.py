@@ -5,7 +5,9 @@ Rare and fine types differ along further axes, which only many links can show.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,10 +17,10 @@ from sklearn.utils.extmath import randomized_svd
 
 from ..._spaces._dispersion import dispersion_scores
 from ..._spaces._scaling import Projection, dense, noise_edge, squared, squared_lengths, unit_rows, varying_columns
-from ..._threads import blocks, in_threads
+from ..._threads import blocks
 from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
-from ._knowledge import LinkReader, Links
+from ._knowledge import Links, in_memory
 
 #: Of more links, this many are kept: those that vary most in a fifth of the cells, within these limits.
 _MOST_LINKS = 2000
@@ -34,13 +36,15 @@ _AXES = (20, 60)
 #: Axes are divided by this power of their deviation, so that the weaker ones count.
 _WHITENING = 0.5
 _CELLS_PER_BLOCK = 20_000
+#: A larger side is read again for each use, as its linked features would outweigh all other arrays of a fit.
+_MOST_CELLS_HELD = 60_000
 #: Over `epsilon`, what the cosine of the linked features adds to the plan's logarithm: at most 15 by default.
 _WEIGHT = 0.75
 #: A sharper plan averages over fewer cells. So the weight grows with the target's, as a logarithm, between these.
 _CELLS_FOR_WEIGHT = (200, 10_000)
 
 
-def detail_weight(target_cells: int) -> float:
+def detail_weight(target_cells: float) -> float:
     """Return what the cosine counts for."""
     return float(np.interp(np.log(target_cells), np.log(_CELLS_FOR_WEIGHT), (0, _WEIGHT)))
 
@@ -50,8 +54,11 @@ def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> Cost:
     # Cells are put in an order that their values decide, so that the order of rows can't reach a result.
     orders = Sides(*(np.argsort(view[:, 0], kind="stable") for view in views))
     columns = _most_variable(links, orders)
-    factors = Sides(np.sign(links.weights[columns]), np.ones(len(columns)))
-    sides = [_Standardised.of(links.readers[side], columns, weights[side], factors[side]) for side in Side]
+    signs = Sides(np.sign(links.weights[columns]), np.ones(len(columns)))
+    sides = []
+    for side in Side:
+        read = partial(links.readers[side], columns=columns)
+        sides.append(_Standardised.of(read, orders[side], weights[side], signs[side], links.noise[side][columns]))
 
     rows = [_evenly(order, _TYPICAL_CELLS) for order in orders]
     axes = _axes(sides, rows)
@@ -84,45 +91,58 @@ def _most_variable(links: Links, orders: Sides[Array]) -> Array:
 
 @dataclass(frozen=True)
 class _Standardised:
-    """One side's linked features as z-scores, less `centre`. They stay sparse, and in blocks, so nothing copies all."""
+    """One side's linked features as clipped z-scores, less `centre`. They stay sparse."""
 
-    parts: list[Operator]
+    #: Gives some cells' values as they were measured.
+    read: Callable[[Array], Operator]
+    cells: int
+    factors: Array
     centre: Array
 
     @classmethod
-    def of(cls, reader: LinkReader, columns: Array, weights: Array, signs: Array) -> Self:
-        """Read, scale and clip all cells."""
-        pieces = blocks(len(weights), _CELLS_PER_BLOCK)
-        parts = [reader(np.arange(rows.start, rows.stop), columns).astype(np.float32) for rows in pieces]
-        means, squares = np.zeros((2, len(columns)))
-        for rows, part in zip(pieces, parts, strict=True):
-            shares = weights[rows].astype(np.float32)
-            means += shares @ part
-            squares += shares @ squared(part)
-        variances = np.maximum(squares - means**2, 0)
+    def of(cls, read: Callable[[Array], Operator], order: Array, weights: Array, signs: Array, noise: Array) -> Self:
+        """Find the scale on an even sample of the cells. A side that is all in that sample is kept in memory."""
+        rows = np.sort(_evenly(order, _MOST_CELLS_HELD))
+        values = read(rows)
+        values = (values.tocsr() if sp.issparse(values) else values).astype(np.float32, copy=False)
+        shares = (weights[rows] / weights[rows].sum()).astype(np.float32)
+        means = shares @ values
+        variances = np.maximum(shares @ squared(values) - means**2, 0) + noise
         factors = (signs / np.sqrt(variances + _VARIANCE_FLOOR * variances.mean() + 1e-30)).astype(np.float32)
-        centre = (means * factors).astype(np.float32)
-        for part in parts:
-            entries, own = (part.data, part.indices) if sp.issparse(part) else (part, slice(None))
-            np.clip(entries * factors[own], (centre - _CLIP)[own], (centre + _CLIP)[own], out=entries)
-        return cls(parts, centre)
+        return cls(in_memory(values) if len(rows) == len(order) else read, len(order), factors, means * factors)
 
     def take(self, rows: Array) -> Array:
-        """Return some cells, block by block."""
-        numbers, within = np.divmod(rows, _CELLS_PER_BLOCK)
-        taken = [dense(part[within[numbers == index]]) for index, part in enumerate(self.parts)]
-        return np.asarray(np.concatenate(taken) - self.centre)
+        """Return some cells."""
+        return np.asarray(dense(self._uncentred(rows)) - self.centre)
 
     def scores(self, axes: Array) -> Array:
         """Return all cells along some axes."""
-        return np.concatenate(in_threads(Projection(axes, self.centre @ axes), self.parts))
+        return self._by_block(Projection(axes, self.centre @ axes))
 
     def least_explained(self, axes: Array, taken: Array) -> Array:
         """Return the cells, besides those `taken`, that lie furthest off some orthonormal axes."""
-        ones = np.ones_like(self.centre)
-        squares = np.concatenate([squared(part) @ ones - 2 * (part @ self.centre) for part in self.parts])
-        order = np.argsort(squared_lengths(self.scores(axes)) - squares, kind="stable")
+        project = Projection(axes, self.centre @ axes)
+
+        def explained(values: Operator) -> Array:
+            lengths = squared(values) @ np.ones_like(self.centre) - 2 * (values @ self.centre)
+            return np.asarray(squared_lengths(project(values)) - lengths)
+
+        order = np.argsort(self._by_block(explained), kind="stable")
         return np.asarray(order[~np.isin(order, taken)][:_ODD_CELLS])
+
+    def _by_block(self, step: Callable[[Operator], Array]) -> Array:
+        # One block at a time: a file can't be read from several threads, and a matrix in memory brings its own.
+        pieces = (np.arange(rows.start, rows.stop) for rows in blocks(self.cells, _CELLS_PER_BLOCK))
+        return np.concatenate([step(self._uncentred(rows)) for rows in pieces])
+
+    def _uncentred(self, rows: Array) -> Operator:
+        values = self.read(rows)
+        lowest, highest = self.centre - _CLIP, self.centre + _CLIP
+        if not sp.issparse(values):
+            return np.clip(values * self.factors, lowest, highest, dtype=np.float32)
+        own = values.indices
+        entries = np.clip(values.data * self.factors[own], lowest[own], highest[own], dtype=np.float32)
+        return sp.csr_matrix((entries, own, values.indptr), values.shape)
 
 
 def _axes(sides: list[_Standardised], rows: list[Array]) -> Array:

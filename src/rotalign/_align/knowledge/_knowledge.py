@@ -15,6 +15,15 @@ class LinkReader(Protocol):
         """Return all columns, or some, of the cells asked for. They are as sparse as they are stored."""
 
 
+class Pooling(NamedTuple):
+    """What was averaged away, where the target's rows are prototypes."""
+
+    #: The mean number of cells in one.
+    cells: float
+    #: Each link's variance among the cells of one.
+    noise: Array
+
+
 class Links(NamedTuple):
     """Features that go together, column by column, and each column's weight."""
 
@@ -28,15 +37,32 @@ class Links(NamedTuple):
     peaks: Array | None = None
     #: The side whose rows are mean profiles, one for each type, if either's are.
     profiles: Side | None = None
+    pooling: Pooling | None = None
+
+    @property
+    def cells_per_row(self) -> Sides[float]:
+        """How many cells a row of each side stands for."""
+        return Sides(1.0, self.pooling.cells if self.pooling else 1.0)
+
+    @property
+    def noise(self) -> Sides[Array]:
+        """The variance of each link that each side's rows don't show."""
+        none = np.zeros(len(self.weights))
+        return Sides(none, self.pooling.noise if self.pooling else none)
 
     @classmethod
     def of(cls, values: Sides[Operator], weights: Array) -> "Links":
         """Serve values that are in memory."""
-        return cls(Sides(partial(_part_of, values.source), partial(_part_of, values.target)), weights)
+        return cls(Sides(*map(in_memory, values)), weights)
 
     def read(self, rows: Sides[Array]) -> Sides[Operator]:
         """Return the linked features of some cells."""
         return Sides(self.readers.source(rows.source), self.readers.target(rows.target))
+
+
+def in_memory(values: Operator) -> LinkReader:
+    """Return the reader of cells by links that are in memory."""
+    return partial(_part_of, values)
 
 
 def _part_of(values: Operator, cells: Array, columns: Array | None = None) -> Operator:

@@ -52,10 +52,10 @@ class Smoothed:
     noise: Array
 
     @classmethod
-    def of(cls, values: Operator, population: Population, start: Array | None) -> Self:
-        """Smooth cells by features, and reduce them from a `start`. A sparse matrix stays sparse."""
+    def of(cls, values: Operator, population: Population, start: Array | None, noise: Array) -> Self:
+        """Smooth cells by features, and reduce them from a `start`. `noise` is variance that the rows don't show."""
         weights = population.weights
-        standardised = _standardised(values, weights)
+        standardised = _standardised(values, weights, noise)
         smoothed = aslinearoperator(smoothing(population)) @ standardised
         if start is None:
             loadings = np.eye(values.shape[1])
@@ -106,6 +106,7 @@ class LinkPrior(Prior):
         populations: Sides[Population],
         rng: np.random.Generator,
         peaks: Array | None = None,
+        noise: Sides[Array] | None = None,
     ) -> Self | None:
         """Take the links whose features vary on both sides, if there are any."""
         usable = np.flatnonzero(varying_columns(values.source) & varying_columns(values.target))
@@ -113,8 +114,10 @@ class LinkPrior(Prior):
             return None
         is_wide = len(usable) > _COMPONENTS
         starts = [random_axes((own.shape[0], len(usable)), _COMPONENTS, rng) if is_wide else None for own in values]
+        unseen = noise or Sides(*np.zeros((2, len(weights))))
         source, target = in_threads(
-            lambda side: Smoothed.of(values[side][:, usable], populations[side], starts[side]), list(Side)
+            lambda side: Smoothed.of(values[side][:, usable], populations[side], starts[side], unseen[side][usable]),
+            list(Side),
         )
         source_means = np.sign(weights) * steadied(dense(populations.source.groups.mean(values.source)))
         target_means = steadied(dense(populations.target.groups.mean(values.target)))
@@ -253,14 +256,14 @@ def level_agreement(levels: Levels, held_out: Array, weights: Sides[Array]) -> A
     return Agreement(len(own), len(own) * cosine, excess, variance)
 
 
-def _standardised(values: Operator, weights: Array) -> Operator:
+def _standardised(values: Operator, weights: Array, noise: Array) -> Operator:
     """Return z-scores as an operator, so that centring does not fill a sparse matrix."""
     if not sp.issparse(values):
         centred = dense(values) - weights @ values
-        return aslinearoperator(centred / np.sqrt(weights @ centred**2))
+        return aslinearoperator(centred / np.sqrt(weights @ centred**2 + noise))
     values = in_double(values.tocsr())
     means = weights @ values
-    deviations = np.sqrt(np.maximum(weights @ squared(values) - means**2, 1e-12 * means**2))
+    deviations = np.sqrt(np.maximum(weights @ squared(values) - means**2, 1e-12 * means**2) + noise)
     offsets = aslinearoperator(np.ones((len(weights), 1))) @ aslinearoperator((means / deviations)[None])
     scaled = sp.csr_matrix(values @ sp.diags(1 / deviations), dtype=np.float32)  # products are then twice as quick
 

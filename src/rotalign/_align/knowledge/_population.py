@@ -1,5 +1,6 @@
 """One side's reference cells, as the estimate of proportions sees them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -36,24 +37,26 @@ class Population:
     weights: Array
     #: The weights before rare cells were favoured.
     given: Array
+    #: How many cells each row stands for.
+    cells_per_row: float = 1.0
 
     @classmethod
-    def of(cls, components: Array, weights: Array, *, favour_rare: bool) -> Self:
+    def of(cls, components: Array, weights: Array, *, favour_rare: bool, cells_per_row: float = 1.0) -> Self:
         """Find the neighbours. With `favour_rare`, dense regions count for less, which evens out the types."""
         given = weights / weights.sum()
         directions = unit_rows(whitening(components, given)(components))
-        count = int(np.clip(_LARGEST_NEIGHBOURHOOD * len(weights), 1, _NEIGHBOURS))
+        count = int(np.clip(_LARGEST_NEIGHBOURHOOD * len(weights), 1, rows_for(_NEIGHBOURS, cells_per_row)))
         neighbours = kneighbors_graph(directions, count, include_self=True).astype(np.float32) / count
         weights = given
         if favour_rare:
             weights = given / np.sqrt(_density(neighbours @ unit_rows(components), given))
-        return cls(components, neighbours, weights / weights.sum(), given)
+        return cls(components, neighbours, weights / weights.sum(), given, cells_per_row)
 
     @cached_property
     def groups(self) -> Groups:
         """Clusters finer than cell types, whose means are all but free of dropouts."""
         directions = unit_rows(whitening(self.components, self.weights)(self.components))
-        count = int(np.clip(len(directions) // _NEIGHBOURS, *_GROUPS))
+        count = int(np.clip(len(directions) // rows_for(_NEIGHBOURS, self.cells_per_row), *_GROUPS))
         return Groups.clusters(unit_rows(self.neighbours @ directions), self.given, count, seed=0)
 
     @property
@@ -77,6 +80,11 @@ class Population:
         """Weigh each cell by the mass that its neighbourhood got in a plan."""
         weights = self.weights * (self.neighbours @ (marginal / self.weights) + 1e-6)
         return np.asarray(weights / weights.sum())
+
+
+def rows_for(cells: int, cells_per_row: float) -> int:
+    """Return the number of rows that stand for so many cells."""
+    return math.ceil(cells / cells_per_row)
 
 
 def whitening(components: Array, weights: Array) -> Projection:

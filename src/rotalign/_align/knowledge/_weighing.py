@@ -56,7 +56,7 @@ class Priors:
         """Build and test each prior. `graphs` gives the graph coordinates, which only pairs and labels need."""
         found = cls(trial_rows=Sides(*(sketch.rows[:TRIAL_CELLS] for sketch in sketches)))
         as_given = Estimate(Sides(populations.source.weights, populations.target.weights))
-        trial = Sides(*map(_trial_population, sketches))
+        trial = Sides(*map(_trial_population, populations))
         seed = int(rng.integers(2**31))
         for prior in _build(knowledge, sketches, populations, graphs, rng):
             evidence = held_out_evidence(prior, trial, seed)
@@ -129,8 +129,9 @@ def _narrowings(prior: Prior, populations: Sides[Population], seed: int, *, is_t
     return [one for one in found if one.evidence.z >= least_z or (is_true and one.part is Side.SOURCE)]
 
 
-def _trial_population(sketch: Sketch) -> Population:
-    return Population.of(sketch.reference[:TRIAL_CELLS], sketch.weights[:TRIAL_CELLS], favour_rare=True)
+def _trial_population(whole: Population) -> Population:
+    some = slice(TRIAL_CELLS)
+    return Population.of(whole.components[some], whole.given[some], favour_rare=True, cells_per_row=whole.cells_per_row)
 
 
 def _build(
@@ -144,7 +145,7 @@ def _build(
     rows = Sides(sketches.source.rows, sketches.target.rows)
     priors: list[Prior | None] = []
     if links := knowledge.links:
-        priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng, links.peaks))
+        priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng, links.peaks, links.noise))
     if pairs := knowledge.pairs:
         numbers = np.arange(len(pairs.source))
         priors.append(PairPrior(Sides(*map(Anchors.of, pairs, (numbers, numbers), sketches, graphs()))))

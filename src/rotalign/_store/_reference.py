@@ -1,0 +1,180 @@
+"""A reference as an AnnData, in a file, and within the result of a query that it labelled."""
+
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._caller import way
+from .._checks import preview
+from .._read._columns import labels
+from .._read._modality import PREPARED, Modality
+from .._read._recipe import Recipe
+from .._spaces._scaling import dense
+from .._study.reference._reference import Profiles, Reference
+from .._types import Array
+from ._records import pack, plain, unpack
+
+#: Of a reference's own format, which is counted apart from that of results.
+VERSION = 1
+_RECORD = "rotalign_reference"
+_PLACES = "X_rot_joint"
+UMAP = "X_umap"
+#: In `obsm`, each prototype's number of cells, and in `var`, each feature's variance within prototypes.
+SIZES = "cells"
+NOISE = "rot_noise"
+#: Larger profiles are stored in half precision, whose three digits are more than a mean of 100 cells has.
+_MOST_IN_SINGLE = 2_000_000
+#: Only logarithms are sure to fit it.
+_LOGARITHMS = ("log", "tfidf", "clr")
+
+
+def as_anndata(reference: Reference) -> AnnData:
+    """Lay a reference out. `.X` and `var` are those of its first modality."""
+    first = reference.modalities[0]
+    obsm = {_PLACES: reference.places, SIZES: reference.sizes[:, None]}
+    if reference.umap is not None:
+        obsm[UMAP] = reference.umap
+    modalities = {}
+    for own in reference.modalities:
+        modalities[own.name] = {"kind": own.kind or "", "encoder": pack(own.encoder)}
+        obsm[f"{own.name}_components"] = own.components
+        if own is not first:
+            modalities[own.name]["var"] = _savable_var(own)
+            obsm[f"{own.name}_profiles"] = _compact(own)
+    record = {
+        "version": VERSION,
+        "labels": np.array(list(reference.labels), object),
+        "order": np.array(list(modalities), object),
+        "modalities": modalities,
+        "recall": reference.recall.astype(dict.fromkeys(("level", "label", "taken_for"), object)),
+    }
+    return _assembled(_compact(first), reference.labels, _savable_var(first), obsm, {_RECORD: record})
+
+
+def _compact(profiles: Profiles) -> Array:
+    is_logarithm = profiles.encoder.normalisation in _LOGARITHMS or profiles.encoder.holds == "logs"
+    return profiles.means.astype(np.float16 if is_logarithm and profiles.means.size > _MOST_IN_SINGLE else np.float32)
+
+
+def _savable_var(profiles: Profiles) -> pd.DataFrame:
+    """Return `var` with its text as categories. Within `uns`, anndata can't write text that has gaps."""
+    var = pd.DataFrame(index=pd.Index(list(map(str, profiles.var.index)), dtype=object))
+    for name, column in profiles.var.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            var[str(name).replace("/", "_")] = column.to_numpy()
+        else:
+            texts = pd.Categorical(column.astype(object).map(str, na_action="ignore"))
+            var[str(name).replace("/", "_")] = texts.rename_categories(texts.categories.astype(object))
+    return var.assign(**{NOISE: profiles.noise})
+
+
+def _assembled(means: Any, obs: pd.DataFrame, var: pd.DataFrame, obsm: Mapping[str, Any], uns: Any) -> AnnData:
+    names = pd.Index([f"prototype-{number}" for number in range(len(obs))], dtype=object)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of features that share a name
+        return AnnData(means, obs=obs.set_axis(names), var=var, obsm=dict(obsm), uns=uns)
+
+
+def open_reference(given: AnnData | str | PathLike[str]) -> AnnData:
+    """Return a checked reference in memory. One that can't be used is refused by its name."""
+    if isinstance(given, AnnData):
+        name, adata = "`reference`", given.to_memory() if given.isbacked else given
+    elif isinstance(given, str | PathLike):
+        name, adata = str(given), _read(Path(given).expanduser())
+    else:
+        raise TypeError(f"`reference` takes what ra.tl.make_reference made, or its path, not {type(given).__name__}.")
+    _check_version(name, adata.uns.get(_RECORD))
+    try:
+        reference = as_reference(adata)
+        arrays = [reference.places, reference.sizes]
+        arrays += [part for own in reference.modalities for part in (own.means, own.noise, own.components)]
+        if not all(np.isfinite(part).all() for part in arrays):
+            raise ValueError("not all of its values are finite")
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"The reference {name} is damaged: {cause}. Make it again with {_maker()}.") from None
+    return adata
+
+
+def _maker() -> str:
+    return way(python="ra.tl.make_reference", command="`rotalign reference`")
+
+
+def _read(path: Path) -> AnnData:
+    if not path.is_file():
+        raise FileNotFoundError(f"The reference {path} is not a file. Check the path.")
+    try:
+        # A whole atlas that was passed by mistake is refused before it is loaded.
+        with h5py.File(path) as file:
+            version = file.get(f"uns/{_RECORD}/version")
+            record = None if version is None else {"version": version[()]}
+        if record is not None and record["version"] <= VERSION:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                return anndata.read_h5ad(path)
+    except Exception as error:  # a damaged file can fail in any way
+        raise ValueError(
+            f"The reference {path} can't be read: it is cut short, damaged or no .h5ad file ({error}). "
+            f"Copy it again, or make it with {_maker()}."
+        ) from None
+    return AnnData(uns={_RECORD: record})
+
+
+def _check_version(name: str, record: object) -> None:
+    if not isinstance(record, Mapping) or "version" not in record:
+        raise ValueError(f"{name} is not a reference. If it holds labelled cells, make one of them with {_maker()}.")
+    if (version := int(record["version"])) > VERSION:
+        raise ValueError(
+            f"The reference {name} has format version {version}, and this release reads up to version {VERSION}. "
+            "Upgrade rotalign."
+        )
+
+
+def as_reference(adata: AnnData) -> Reference:
+    """Read the layout."""
+    record = adata.uns[_RECORD]
+    levels = {name: labels(Modality("reference", adata), name) for name in plain(record["labels"]) if name in adata.obs}
+    if not levels:
+        raise ValueError(f"its obs lacks {preview(plain(record['labels']))}")
+    names = list(plain(record["order"]))
+    return Reference(
+        labels=pd.DataFrame(levels),
+        sizes=np.ravel(adata.obsm[SIZES]),
+        places=np.asarray(adata.obsm[_PLACES]),
+        umap=np.asarray(adata.obsm[UMAP], np.float32) if UMAP in adata.obsm else None,
+        modalities=[_profiles(adata, name, is_first=name == names[0]) for name in names],
+        recall=record["recall"],
+    )
+
+
+def _profiles(adata: AnnData, name: str, *, is_first: bool) -> Profiles:
+    record = adata.uns[_RECORD]["modalities"][name]
+    var, means = (adata.var, adata.X) if is_first else (record["var"], adata.obsm[f"{name}_profiles"])
+    encoder = unpack(Recipe, record["encoder"])
+    components = np.asarray(adata.obsm[f"{name}_components"])
+    return Profiles(name, plain(record["kind"]) or None, var, dense(means), var[NOISE].to_numpy(), encoder, components)
+
+
+def as_modality(reference: Reference, profiles: Profiles) -> Modality:
+    """Return one modality's prototypes as a side of a fit."""
+    uns = {PREPARED: {"kind": profiles.kind}} if profiles.kind else {}
+    obsm = {SIZES: reference.sizes[:, None]}
+    return Modality("reference", _assembled(profiles.means, reference.labels.copy(), profiles.var, obsm, uns))
+
+
+def embedded(reference: Reference) -> dict[str, Any]:
+    """Return the layout as plain entries, which another AnnData's `uns` can hold."""
+    adata = as_anndata(reference)
+    return {"X": adata.X, "obs": adata.obs, "var": adata.var, "obsm": dict(adata.obsm), "record": adata.uns[_RECORD]}
+
+
+def from_embedded(entries: Mapping[str, Any]) -> Reference:
+    """Undo `embedded`."""
+    parts = (entries[name] for name in ("X", "obs", "var", "obsm"))
+    return as_reference(_assembled(*parts, {_RECORD: entries["record"]}))

@@ -1,0 +1,1 @@
+"""An atlas summed up as labelled prototypes, from which new samples are labelled."""

@@ -1,0 +1,155 @@
+"""`rotalign annotate`."""
+
+import sys
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .. import tl
+from .._checks import preview, unknown
+from .._logging import log
+from .._read._modality import modalities_of
+from .._report._annotations import Annotated, page_on_annotations
+from .._store._reference import as_reference, open_reference
+from .._store._result import Result
+from .._store._slots import Slots
+from ..io._files import name_inputs
+from ..io._read import read_modalities
+from ._errors import one_line
+from ._messages import reporting
+from ._options import with_files
+from ._outputs import Outputs
+from ._parser import SOME_FAILED
+from ._saving import write_data
+from ._stopping import stop_if_asked
+from ._summary import conclude, summarise, summarise_samples
+from ._table import check_table_name, samples_table_writer
+
+
+class _Sample(NamedTuple):
+    """An input, and where its data and its page go, if anywhere."""
+
+    name: str
+    path: Path
+    output: Path | None
+    page: Path | None
+
+
+@dataclass(frozen=True)
+class _Run:
+    """What all samples of one command share."""
+
+    reference: AnnData
+    modality: str | None
+    options: dict[str, Any]
+    outputs: Outputs
+
+    @property
+    def key(self) -> str:
+        return str(self.options.get("key_added", "rot"))
+
+    @property
+    def levels(self) -> list[str]:
+        return list(as_reference(self.reference).labels)
+
+    def annotate(self, sample: _Sample, notices: list[str]) -> tuple[dict[str, Any], Annotated]:
+        """Label and write one sample, and return the little that is kept of it."""
+        query = self._one_modality(read_modalities([sample.path], {self.options.get("use_rep", "")}))
+        tl.annotate(query, self.reference, **self.options)
+        if sample.output:
+            self.outputs.write({sample.output: partial(write_data, query)})
+        if sample.page:
+            self.outputs.try_report(query, self.key, sample.page, notices)
+        result = Result(query, self.key)
+        summary = summarise(result, self.outputs.place_of(sample.output), notices)
+        columns = [name for level in self.levels for name in result.slots.transferred(level)[:2]]
+        cells = query.obs[[*columns, result.slots["mass"]]]
+        return summary, Annotated(sample.name, result.verdict.word, result.verdict.reason, cells, sample.page)
+
+    def _one_modality(self, data: AnnData | MuData) -> AnnData:
+        """Take the modality that was named, else the first of a kind that the reference has, else the first."""
+        if isinstance(data, AnnData):
+            return data
+        if self.modality is not None and self.modality not in data.mod:
+            raise unknown(self.modality, "the sample's modalities", data.mod)
+        kinds = [own.kind or "rna" for own in as_reference(self.reference).modalities]
+        sides = modalities_of(data)
+        name = self.modality or next((side for kind in kinds for side in sides if side.kind == kind), sides[0]).name
+        log(f"Of the modalities {preview(data.mod)}, {name!r} is labelled and written. --modality names another.")
+        query = data.mod[name]
+        for column in set(self.options.get("batch_key", [])) & set(data.obs) - set(query.obs):
+            query.obs[column] = data.obs[column].reindex(query.obs_names)
+        return query
+
+
+def run(
+    inputs: list[Path],
+    reference: Path,
+    *,
+    output: Path | None,
+    table: Path | None,
+    report: Path | None,
+    modality: str | None,
+    require_supported: bool,
+    force: bool,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
+) -> int:
+    """Label each sample on its own, so that a bad one costs no other, and return the exit status."""
+    if not (output or table or report or as_json):
+        raise ValueError("Nothing would be written. Pass -o, --table, --report or --json.")
+    if table:
+        check_table_name(table)
+    options = with_files(flags)
+    samples = _samples(inputs, output, report)
+    overview = report if len(samples) > 1 else None
+    written = [table, overview, *(path for sample in samples for path in (sample.output, sample.page))]
+    read = [*inputs, reference, *(value for value in options.values() if isinstance(value, Path))]
+    outputs = Outputs(None, written, inputs, read, force=force)
+    shared = _Run(open_reference(reference), modality, options, outputs)
+
+    summaries, outcomes = [], []
+    for sample in samples:
+        try:
+            with reporting(quiet=quiet, about=sample.name if len(samples) > 1 else "") as notices:
+                summary, outcome = shared.annotate(sample, notices)
+        except Exception as error:  # whatever it is, the other samples are worth more
+            stop_if_asked()
+            if len(samples) == 1:
+                raise
+            print(f"rotalign: error: {sample.name}: {one_line(error)}", file=sys.stderr)
+            summary = {"verdict": None, "error": one_line(error)}
+            outcome = Annotated(sample.name, "failed", one_line(error), pd.DataFrame(), None)
+        summaries.append({"name": sample.name, "input": str(sample.path)} | summary)
+        outcomes.append(outcome)
+
+    done = [outcome for outcome in outcomes if outcome.verdict != "failed"]
+    if not done:
+        raise ValueError("No sample could be annotated, for the reasons above.")
+    with reporting(quiet=quiet):
+        if table:
+            outputs.write({table: samples_table_writer(done, Slots(shared.key), shared.levels)})
+        if overview:
+            page = page_on_annotations(outcomes, Slots(shared.key), shared.levels)
+            outputs.write({overview: lambda path: path.write_text(page, "utf-8")})
+    status = conclude(summarise_samples(summaries), outputs, as_json=as_json, require_supported=require_supported)
+    return SOME_FAILED if len(done) < len(outcomes) else status
+
+
+def _samples(inputs: list[Path], output: Path | None, report: Path | None) -> list[_Sample]:
+    """Name the inputs and their outputs."""
+    is_file = output is not None and output.suffix == ".h5ad"
+    if output and (output.suffix in (".h5mu", ".h5ad") or output.is_file()) and not (is_file and len(inputs) == 1):
+        raise ValueError(f"The output {output} must be a folder, or for one sample an .h5ad file. Rename it.")
+    samples = []
+    for name, path in zip(name_inputs(inputs, "sample"), inputs, strict=True):
+        data = output if is_file or output is None else output / f"{name}.h5ad"
+        page = report if len(inputs) == 1 or report is None else report.with_stem(f"{report.stem}_{name}")
+        samples.append(_Sample(name, path, data, page))
+    return samples

@@ -1,0 +1,193 @@
+"""Labels for a new sample, from a reference."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+
+from .._align._alignment import align
+from .._align.knowledge._knowledge import Knowledge
+from .._caller import option
+from .._checks import UnknownNameError, check_range, check_weights, preview
+from .._logging import warn
+from .._read._knowledge import choose_links, link_sums, read_links
+from .._read._modality import Modality
+from .._read._orientation import check_orientation
+from .._read._representation import Representation, check_size
+from .._read.links._annotation import Annotation
+from .._read.links._find import LinkTable
+from .._read.samples._names import batch_columns, sample_names
+from .._read.tables._grid import Table
+from .._spaces._scaling import unit_rows
+from .._store._annotation import write_annotation
+from .._store._derived import write_labels
+from .._store._reference import as_modality, as_reference, open_reference
+from .._store._result import Result
+from .._store._slots import Slots, check_free, check_unclaimed, is_study
+from .._store._write import entries_of, spread_out
+from .._study.reference._placing import on_umap
+from .._study.reference._reference import Profiles, Reference
+from .._types import Seed, Side, Sides
+from ..get._transfer import Transfer, check_table_fits
+from ._job import Job
+from ._notices import report, with_judgement
+from ._options import CellOptions
+from ._rot_align import rot_align
+from ._side import read_side
+from ._transfer_labels import assigned
+
+
+def annotate(
+    query: AnnData,
+    reference: AnnData | str | PathLike[str],
+    *,
+    links: Literal["auto"] | Table = "auto",
+    genes: Annotation | None = None,
+    batch_key: str | Sequence[str] | None = None,
+    use_rep: str | None = None,
+    layer: str | None = None,
+    candidate: int = 0,
+    min_probability: float = 0.0,
+    rng: Seed = 0,
+    key_added: str = "rot",
+    copy: bool = False,
+) -> AnnData | None:
+    """Label the cells of any assay from a reference, and place them in its space.
+
+    It is the alignment of :func:`rot_align`, with the query as the source and the prototypes as the target. So the
+    query may be sorted, lack features, or hold types that the reference lacks. Read the verdict.
+
+    The query keeps a copy of the reference. :func:`~rotalign.get.composition`, :func:`~rotalign.pl.markers`,
+    :func:`~rotalign.pl.embedding`, :func:`impute` and :func:`~rotalign.io.write_report` then take the query alone.
+
+    Parameters
+    ----------
+    query
+        Raw values of RNA, peaks, antibodies or a panel.
+    reference
+        What :func:`make_reference` returned, or the path that it was saved to. It is not changed. Of several
+        modalities, that of the query's kind is used, and else the first that has links with it.
+    links, genes, batch_key, use_rep, layer, candidate
+        As in :func:`rot_align`, for the query. Some features must be linked, and peaks need ``genes``.
+    min_probability
+        Cells with a lower probability stay unassigned, level by level.
+    rng
+        The seed.
+    key_added
+        Replaces ``rot`` in every name written.
+    copy
+        Return a copy instead of writing in place.
+
+    Returns
+    -------
+    The copy, if ``copy``. For each level of labels, such as ``"cell_type"``, it writes to the query:
+
+    ``obs["cell_type_rot"]``, ``obs["cell_type_rot_probability"]``, ``obsm["cell_type_rot_probabilities"]``
+        As :func:`transfer_labels` does. Where levels are nested, a cell's type lies within its lineage, and the
+        probabilities of a lineage's types sum to that lineage's.
+    ``obs["rot_mass"]``
+        How much of a counterpart each cell found, with under 0.5 for unmatched.
+    ``obsm["X_rot_joint"]``
+        The mean place of each cell's matches in the reference's space, which is the same for every sample.
+    ``obsm["X_umap_rot"]``
+        Its place on the reference's UMAP, if that has one. It is also ``obsm["X_umap"]``, unless you have your own.
+    ``uns["rot"]["verdict"]``
+        ``"supported"``, ``"doubtful"`` or ``"unchecked"``; see :func:`~rotalign.get.evidence`.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> cells = ra.datasets.simulate(600)["target"]
+    >>> reference = ra.tl.make_reference(cells[:400], "cell_type")
+    >>> query = cells[400:].copy()
+    >>> ra.tl.annotate(query, reference)
+    >>> bool((query.obs["cell_type_rot"] == query.obs["cell_type"]).mean() > 0.9)
+    True
+    """
+    if not isinstance(query, AnnData):
+        raise TypeError(f"Pass the query as an AnnData, not {type(query).__name__}. Of a MuData, pass one modality.")
+    if links is None:
+        raise ValueError(f"A reference is matched by linked features. Leave {option('links')} out, or pass a table.")
+    check_range("min_probability", min_probability, "[0, 1]")
+    reading = {"links": links, "genes": genes, "batch_key": batch_key, "use_rep": use_rep, "layer": layer}
+    running = {"candidate": candidate, "rng": rng, "key_added": key_added, "copy": copy}
+    options = CellOptions.of(rot_align, reading | running)
+    known = as_reference(open_reference(reference))
+    for name, level in known.labels.items():
+        check_unclaimed(query, key_added, Slots(key_added).transferred(name))
+        check_table_fits(query.n_obs, len(level.cat.categories))
+
+    random = np.random.default_rng(rng)
+    job, profiles = _read_job(Modality("query", query), known, options, random)
+    with job.threads():
+        alignment = align(job.values, job.weights, job.knowledge, job.settings, random)
+        report(alignment, job.settings, job.knowledge.links)
+        places = unit_rows(alignment.finished.matching.carry(known.places))
+        entries = entries_of(alignment, job.data, job.knowledge, job.params, Sides(places, known.places))
+        entries = with_judgement(entries, alignment, job)
+    umap = None
+    if known.umap is not None:
+        umap = spread_out(on_umap(places, known.places, known.umap), job.data.source.rows, query.n_obs)
+
+    query = write_annotation(query, key_added, entries, known, profiles.name, umap, copy=copy)
+    result = Result(query, key_added)
+    for name, transfer in Transfer.of_levels(result, list(known.labels)).items():
+        chosen = assigned(transfer.labels, transfer.certainty >= min_probability)
+        write_labels(result, Side.SOURCE, name, chosen, transfer.probabilities, transfer.certainty, copy=False)
+    return query if copy else None
+
+
+def _read_job(
+    query: Modality, reference: Reference, options: CellOptions, rng: np.random.Generator
+) -> tuple[Job, Profiles]:
+    """Read the query as `rot_align` reads a side, beside the reference's modality that it links to."""
+    query.check_cell_names()
+    use_rep = query.option("use_rep", options.use_rep)
+    layer = query.option("layer", options.layer)
+    layers = Sides(layer, None)
+    columns = batch_columns(options.batch_key)
+    check_free(query.adata, options.key_added, {use_rep, *columns}, copy=options.copy)
+    profiles, target, table = _linked_modality(query, reference, layers, options)
+
+    (samples,) = sample_names([query], columns)
+    source, link_source = read_side(query, samples, use_rep, layer, rng, knows_batches=bool(columns))
+    check_size(query, len(source.rows))
+    check_size(target, len(reference.sizes))
+    check_free(query.adata, options.key_added, {source.recipe.obsm}, copy=options.copy)
+    if is_study(query.adata, options.key_added) and not options.copy:
+        warn(f"This replaces the query's integration {options.key_added!r}. To keep both, pass {option('key_added')}.")
+    prototypes = Representation(target, profiles.encoder, np.arange(len(reference.sizes)), profiles.components)
+
+    links = read_links(table, Sides(query, target), layers, Sides(link_source, profiles.linked))
+    assert links is not None
+    _, sums = link_sums(table.table, Sides(query.adata.var_names, target.adata.var_names))
+    knowledge = Knowledge(links._replace(pooling=reference.pooling(profiles, sums.target)))
+    weights = Sides(check_weights("weights", None, len(source.rows)), reference.sizes / reference.sizes.sum())
+    return Job(Sides(source, prototypes), weights, knowledge, options, options.settings, table), profiles
+
+
+def _linked_modality(
+    query: Modality, reference: Reference, layers: Sides[str | None], options: CellOptions
+) -> tuple[Profiles, Modality, LinkTable]:
+    """Try the modalities of the query's own kind first."""
+    refusal = None
+    for profiles in sorted(reference.modalities, key=lambda own: (own.kind or "rna") != (query.kind or "rna")):
+        target = as_modality(reference, profiles)
+        check_orientation(query, target)
+        joins_peaks = (query.kind == "atac") != (target.kind == "atac")
+        genes = options.genes if joins_peaks or len(reference.modalities) == 1 else None
+        try:
+            table = choose_links(Sides(query, target), layers, options.links, genes)
+        except UnknownNameError as error:  # a table may speak of another modality
+            refusal = refusal or error
+            continue
+        if table and not table.table.empty:
+            return profiles, target, table
+    names = (preview(var.index, 3) or "none" for var in (query.adata.var, reference.modalities[0].var))
+    remedy = f"pass a gene annotation as {option('genes')}" if query.kind == "atac" else "name the features alike"
+    raise refusal or ValueError(
+        "No feature of the query links to one of the reference: one has {}, and the other {}. ".format(*names)
+        + f"Check that query.X holds values, {remedy}, or list the features that go together in {option('links')}."
+    )
