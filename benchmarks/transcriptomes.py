@@ -24,20 +24,20 @@ POOL = 2**20
 BLOCK = 1000
 
 
-def type_profiles(rng):
+def type_profiles(rng, genes=GENES):
     """Return each type's expression of each gene, up to a factor."""
-    common = rng.lognormal(0, 1.5, GENES)
-    is_marker = rng.random((TYPES, GENES)) < MARKER_SHARE
-    return common * np.where(is_marker, rng.lognormal(0, 1, (TYPES, GENES)), 1)
+    common = rng.lognormal(0, 1.5, genes)
+    is_marker = rng.random((TYPES, genes)) < MARKER_SHARE
+    return common * np.where(is_marker, rng.lognormal(0, 1, (TYPES, genes)), 1)
 
 
 def molecule_pools(profiles, rng):
     """Return types by molecules: the gene of each."""
-    genes = np.arange(GENES, dtype=np.uint16)
+    genes = np.arange(profiles.shape[1], dtype=np.uint16)
     return np.stack([np.repeat(genes, rng.multinomial(POOL, profile / profile.sum())) for profile in profiles])
 
 
-def draw_counts(pools, types, rng):
+def draw_counts(pools, types, rng, genes=GENES):
     """Return sparse counts for cells of these types."""
     # There is room for every molecule to be of another gene. What is never written takes no memory.
     data = np.empty(len(types) * COUNTS, np.float32)
@@ -55,22 +55,22 @@ def draw_counts(pools, types, rng):
         indices[filled : filled + len(runs)] = molecules.ravel()[runs]
         data[filled : filled + len(runs)] = np.diff(runs, append=molecules.size)
         indptr[start + 1 : start + 1 + len(block)] = filled + np.cumsum(starts_run.sum(axis=1))
-    return sp.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(len(types), GENES))
+    return sp.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(len(types), genes))
 
 
-def simulate(target_size, seed=0, source_size=None):
+def simulate(target_size, seed=0, source_size=None, genes=GENES):
     """Return two experiments, by default of one size, and each one's labels."""
     rng = np.random.default_rng(seed)
-    profiles = type_profiles(rng)
+    profiles = type_profiles(rng, genes)
     sides, labels = {}, {}
     for side, size in {"source": source_size or target_size, "target": target_size}.items():
         proportions = rng.dirichlet(np.full(TYPES, 2))
-        efficiency = rng.lognormal(0, 0.5, GENES)
+        efficiency = rng.lognormal(0, 0.5, genes)
         types = rng.choice(TYPES, size, p=proportions)  # cell by cell, so their order tells nothing
         sides[side] = AnnData(
-            draw_counts(molecule_pools(profiles * efficiency, rng), types, rng),
+            draw_counts(molecule_pools(profiles * efficiency, rng), types, rng, genes),
             obs=pd.DataFrame(index=[f"{side}-{row}" for row in range(size)]),
-            var=pd.DataFrame(index=[f"gene{column}" for column in range(GENES)]),
+            var=pd.DataFrame(index=[f"gene{column}" for column in range(genes)]),
         )
         labels[side] = pd.Categorical.from_codes(types, [f"type{code}" for code in range(TYPES)])
     with warnings.catch_warnings(action="ignore"):

@@ -38,6 +38,8 @@ class Alignment:
     display: Projection | None
     #: Both sides in the few dimensions of a low-rank M.
     latent: Sides[Array] | None
+    #: Whether the plan was sharpened by the linked features of all cells.
+    is_refined: bool = False
 
     @cached_property
     def mass(self) -> Sides[Array]:
@@ -107,7 +109,7 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
     mapped = finished.matching.carry(shown).astype(shown.dtype)
     if detail:
         finished = replace(finished, matching=finished.matching.with_rows_restored())
-    return Alignment(replace(setup, detail=None), finished, Sides(mapped, shown), display, latent)
+    return Alignment(replace(setup, detail=None), finished, Sides(mapped, shown), display, latent, detail is not None)
 
 
 def _refined(setup: Setup, finished: Finished, term: Cost) -> tuple[Setup, Finished]:

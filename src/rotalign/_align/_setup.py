@@ -110,6 +110,8 @@ def set_up(
     terms = _prior_terms(tested, reference, settings)
     prior = _summed(terms)
     fused = {kind: term.cost.scaled(_PRIOR_SHARE) for kind, term in terms.items()}
+    factors = {kind: term.factor for kind, term in terms.items()}
+    del terms  # each term is among the largest arrays of a fit, so none outlives its use
 
     # 5. Find the guide, which is the other fixed term, and where to start.
     given_map = Dense(settings.init) if isinstance(settings.init, np.ndarray) else None
@@ -130,18 +132,21 @@ def set_up(
         initial_cost = join(guide, prior)
         if settings.guide:
             fused = {"guide": guide.scaled(settings.guide)} | fused
+        del guide
+    has_prior = prior is not None
+    del prior
 
     # 6. Join the fixed terms, and keep what new cells will need of them.
     shared = fused.pop(SharedPrior.kind, None)
     if fused or shared:
         problem = replace(problem, fused=join(*fused.values(), shared))
-    if problem.fused and settings.guide and not prior:
+    if problem.fused and settings.guide and not has_prior:
         initial_cost = problem.fused  # the guide at another scale, which a start ignores: so one copy will do
     view = _rescaled(sketches.source.projection, scalings.source.scale / reference.scalings.source.scale)
     extension = Extension.of(view, sketches.source, fused.values(), offsets=problem.balance < 1)
     for known in tested.priors.priors:
         if isinstance(known, SharedPrior):
-            scale = float(np.sqrt(terms[known.kind].factor * _PRIOR_SHARE))
+            scale = float(np.sqrt(factors[known.kind] * _PRIOR_SHARE))
             extension = replace(extension, shared_centre=known.centres(tested.estimate).source, shared_scale=scale)
     return Setup(
         problem=problem,

@@ -32,6 +32,11 @@ def are_listed(links: Table | None) -> bool:
     return links is not None and not (isinstance(links, str) and links == "auto")
 
 
+def linkable(sides: Sides[Modality], layers: Sides[str | None]) -> Sides[Modality]:
+    """Return the sides with all features that a link may name."""
+    return Sides(*map(with_raw_features, sides, layers))
+
+
 def choose_links(
     sides: Sides[Modality], layers: Sides[str | None], links: Table | None, genes: Annotation | None
 ) -> LinkTable | None:
@@ -41,13 +46,13 @@ def choose_links(
         raise ValueError(f"{option('genes')} serves only to find links. Leave it out, or pass {echo('links', 'auto')}.")
     if links is None:
         return None
-    linkable = Sides(*map(with_raw_features, sides, layers))
+    features = linkable(sides, layers)
     if not is_auto:
-        table = given_links(links, linkable)
+        table = given_links(links, features)
         return LinkTable(table, f"Took {counted(len(table), 'link')} from the table given.", listed=True)
     has_no_features = any(layer is None and side.adata.X is None for side, layer in zip(sides, layers, strict=True))
     # With `genes`, links were asked for, and reading their values says what is missing.
-    return None if has_no_features and genes is None else find(linkable, genes)
+    return None if has_no_features and genes is None else find(features, genes)
 
 
 def read_knowledge(

@@ -1,6 +1,6 @@
 """The measured features of a result's cells, each normalised to be read on its own, and paired by its links."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._read._matrix import Matrix, row_sums
+from .._checks import counted
+from .._read._matrix import Matrix, row_sums, stack
 from .._read._modality import Modality
 from .._read._raw import matrix_holding
 from .._read._recipe import Recipe
@@ -36,6 +37,14 @@ class Measured:
     #: Where the rows are prototypes, each column's variance among the cells of one.
     noise: Array | None = None
 
+    @classmethod
+    def of(cls, matrix: Matrix, side: Modality, rows: Array) -> Self:
+        """Find how to normalise features. An embedding stays as it is, and so do a reference's profiles."""
+        if matrix.var is not None and NOISE not in matrix.var:
+            return cls(matrix, Recipe.normalising(matrix, side.kind, None), rows, matrix.features)
+        noise = None if matrix.var is None else matrix.var[NOISE].to_numpy()
+        return cls(matrix, _as_they_are(matrix.features), rows, matrix.features, noise=noise)
+
     def summed(self, sums: sp.csr_matrix, names: pd.Index) -> Self:
         """Return weighted sums of the features. `sums` has a column for each."""
         return replace(self, features=names, sums=sums if self.sums is None else self.sums @ sums)
@@ -43,6 +52,18 @@ class Measured:
     def take(self, columns: Array | slice) -> Self:
         """Keep some features. Each cell is still normalised over all."""
         return self.summed(sp.eye(len(self.features), format="csr")[:, columns], self.features[columns])
+
+    def loaded(self) -> Self:
+        """Return it normalised and in memory, as sparse as it is stored, so that further uses read no other feature."""
+        values = stack([values for _, values in self._blocks()])
+        matrix = Matrix(values, self.matrix.place, self.matrix.cells[self.rows], self.features)
+        return type(self)(
+            matrix, _as_they_are(self.features), np.arange(len(self.rows)), self.features, noise=self._noise
+        )
+
+    @property
+    def _noise(self) -> Array | None:
+        return self.noise if self.noise is None or self.sums is None else self.sums.power(2).T @ self.noise
 
     def read(self) -> Array:
         """Return all values, dense. Take few features first."""
@@ -70,7 +91,7 @@ class Measured:
             squares += shares[cells] @ squared(values)
         means = totals.sum(axis=1) / weights.sum()
         if self.noise is not None:
-            squares += self.noise if self.sums is None else self.sums.power(2).T @ self.noise
+            squares += self._noise
         deviations = np.sqrt(np.maximum(squares - means**2, 0))
         return totals, np.where(deviations > _ROUNDING * np.abs(means), deviations, 0)
 
@@ -104,13 +125,9 @@ def measure(result: Result, links: pd.DataFrame | None = None) -> Sides[Measured
 
     With `links`, `.raw` is read where the fit read those from it.
     """
-    layers = result.params.get("layer")
     measured = []
     for side, modality in zip(Side, result.sides, strict=True):
-        if result.is_annotation and side is Side.TARGET:
-            measured.append(_of_prototypes(modality, result.rows[side]))
-            continue
-        layer = (layers.get(modality.name) if isinstance(layers, Mapping) else layers) or None
+        layer = result.layers[side]
         obsm = None
         if layer is None and modality.adata.X is None:
             fitted = result.recipe(side)
@@ -122,20 +139,16 @@ def measure(result: Result, links: pd.DataFrame | None = None) -> Sides[Measured
             matrix = Matrix.of(modality.adata, modality.place, obsm=obsm, layer=layer)
         if "batch_key" in result.params:  # a batch may lack some features
             matrix = matrix.amended(without_nan)
-        recipe = Recipe.normalising(matrix, modality.kind, layer) if obsm is None else Recipe.unchanged(matrix)
-        measured.append(Measured(matrix, recipe, result.rows[side], matrix.features))
+        measured.append(Measured.of(matrix, modality, result.rows[side]))
     return Sides(*measured)
 
 
-def _of_prototypes(side: Modality, rows: Array) -> Measured:
-    """Return a reference's profiles, which are normalised already."""
-    matrix = Matrix.of(side.adata, side.place)
-    as_they_are = Recipe(matrix.features.to_numpy(object))
-    return Measured(matrix, as_they_are, rows, matrix.features, noise=side.adata.var[NOISE].to_numpy())
+def _as_they_are(features: pd.Index) -> Recipe:
+    return Recipe(features.to_numpy(object))
 
 
-def linked_features(result: Result, measured: Sides[Measured], links: pd.DataFrame) -> Sides[Measured]:
-    """Return the links as matching features, with the peaks of a gene summed."""
+def with_columns(result: Result, measured: Sides[Measured], links: pd.DataFrame) -> pd.DataFrame:
+    """Add the links' `source_column` and `target_column`, and drop those whose features are gone."""
     for role, side in measured._asdict().items():
         links = links.merge(pd.DataFrame({role: side.features, f"{role}_column": np.arange(len(side.features))}))
     if links.empty:
@@ -143,30 +156,46 @@ def linked_features(result: Result, measured: Sides[Measured], links: pd.DataFra
             f"None of the features that the result {result.key!r} linked is left in both modalities. "
             "Do this before removing or renaming features, or run ra.tl.rot_align again."
         )
+    return links
+
+
+def linked_features(result: Result, measured: Sides[Measured], links: pd.DataFrame) -> Sides[Measured]:
+    """Return the links as matching features, with the peaks of a gene summed."""
+    links = with_columns(result, measured, links)
     source, target = map(Features.of, result.sides)
     if has_peaks(source, target):
-        return paired(links, measured, pd.factorize(links["target_column"])[0], weighted="source")
-    if has_peaks(target, source):
-        return paired(links, measured, pd.factorize(links["source_column"])[0], weighted="target")
-    return paired(links, measured, np.arange(len(links)), weighted="source")
+        return paired(links, measured, peaks=Side.SOURCE)
+    return paired(links, measured, peaks=Side.TARGET if has_peaks(target, source) else None)
 
 
-def paired(links: pd.DataFrame, measured: Sides[Measured], rows: Array, *, weighted: str) -> Sides[Measured]:
-    """Give both sides a feature for each of the `rows`. One side takes the links' weights, and so their signs."""
-    links = links.assign(row=rows, reversed=links["weight"] < 0)
-    sides = []
-    for role, side in measured._asdict().items():
-        used = links if role == weighted else links.drop_duplicates("row").assign(weight=1.0, reversed=False)
-        columns = used[f"{role}_column"]
-        sums = sp.csr_matrix((used["weight"], (columns, used["row"])), (len(side.features), rows.max() + 1))
-        by_row = used.assign(name=side.features[columns]).groupby("row")
-        names = map(_row_name, by_row["name"].first(), by_row.size(), by_row["reversed"].sum())
-        sides.append(side.summed(sums, pd.Index(list(names))))
-    return Sides(*sides)
+def paired(links: pd.DataFrame, measured: Sides[Measured], peaks: Side | None = None) -> Sides[Measured]:
+    """Give both sides a feature for each link, or for each gene if one side has `peaks`, which are then summed.
+
+    The peaks, or else the source, take the links' weights, and so their signs.
+    """
+    weighted = Side.SOURCE if peaks is None else peaks
+    columns = Sides(*(links[f"{side.word}_column"].to_numpy() for side in Side))
+    rows = np.arange(len(links)) if peaks is None else pd.factorize(columns[peaks.other])[0]
+    firsts = np.unique(rows, return_index=True)[1]
+    names = Sides(*(measured[side].features[columns[side][firsts]] for side in Side))
+
+    sizes = np.bincount(rows)
+    titles = names[weighted]
+    if peaks is not None:
+        titles = [f"{gene} ({counted(size, 'peak')})" for gene, size in zip(names[peaks.other], sizes, strict=True)]
+    signed = map(_with_sign, titles, np.bincount(rows, links["weight"] < 0) / sizes)
+
+    def summed(side: Side, weights: Array, used: Array, titles: Iterable[str]) -> Measured:
+        shape = (len(measured[side].features), len(firsts))
+        sums = sp.csr_matrix((weights, (columns[side][used], rows[used])), shape)
+        return measured[side].summed(sums, pd.Index(list(titles)))
+
+    with_weights = summed(weighted, links["weight"].to_numpy(), np.arange(len(links)), signed)
+    plain = summed(weighted.other, np.ones(len(firsts)), firsts, names[weighted.other])
+    return Sides(with_weights, plain).seen_from(weighted)
 
 
-def _row_name(first: str, count: int, negative: int) -> str:
-    name = first if count == 1 else f"{count:,} peaks"
-    if negative == count:
+def _with_sign(name: str, negative_share: float) -> str:
+    if negative_share == 1:
         return f"(−) {name}"
-    return f"(±) {name}" if negative else name
+    return f"(±) {name}" if negative_share else name

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,8 @@ from ._write import put_cells
 
 _REQUIRED = ("params", "M", "source_features", "target_features", "coupling", "history", "converged", "recipes")
 _EVIDENCE_COLUMNS = ("kind", "n", "agreement", "z", "verdict")
+#: More blur would gain a little on common genes, and wash out the markers of rare types.
+_BLUR_OF_REFINED = 2
 UNTESTED = Verdict(UNCHECKED, "This result is of a release that did not test its fits.", "Fit again to get a verdict.")
 
 
@@ -188,6 +191,32 @@ class Result:
         if not is_one_fit(coupling, row_masses):
             raise self._damaged("its cells come from different fits, or were repeated")
         return Matching(coupling, groups, mass if self.proportions_estimated else None)
+
+    @cached_property
+    def blurred_matching(self) -> Matching:
+        """The plan that values are imputed by. A refined one has only a dozen matches a cell, whose mean is noisy."""
+        matching = self.matching
+        if not self.uns.get("refined", False):
+            return matching
+        coupling = matching.coupling
+        return replace(matching, coupling=replace(coupling, epsilon=_BLUR_OF_REFINED * coupling.epsilon))
+
+    @property
+    def layers(self) -> Sides[str | None]:
+        """The layer that each side's features were read from."""
+        layers = self.params.get("layer")
+        if self.is_annotation:
+            return Sides(layers, None)
+        by_side = (layers.get(side.name) if isinstance(layers, Mapping) else layers for side in self.sides)
+        return Sides(*(name or None for name in by_side))
+
+    @property
+    def learned_coordinates(self) -> Array:
+        """The source cells along the axes of M, which are linear in their representation, or else the whole cost's."""
+        factors = self.per_cell(Side.SOURCE, "factors")
+        with self._reading():
+            learned = factors[:, : self.uns.get("axes", self.uns["M"])["source"].shape[1]]
+        return learned if learned.any() and not self.aligns_sections else factors
 
     @property
     def aligns_sections(self) -> bool:

@@ -200,6 +200,8 @@ def _unstructured(alignment: Alignment, data: Sides[Representation], params: dic
         "candidates": {},
         "proportions_estimated": alignment.setup.composition is not None,
     }
+    if alignment.is_refined:
+        uns["refined"] = True
     composition = alignment.setup.composition
     if composition and composition.part is not None:
         uns["part"] = composition.part.word

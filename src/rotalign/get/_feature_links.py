@@ -1,30 +1,40 @@
 """The pairs of features that carry the alignment, scored a block at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
+from scipy.stats import false_discovery_control
 
 from .._checks import check_memory, check_range
-from .._logging import progress
-from .._spaces._scaling import varying_columns
-from .._store._measured import Measured, measure
+from .._read._knowledge import linkable
+from .._read.links._given import given_links
+from .._read.tables._grid import Table
+from .._store._measured import Measured, measure, with_columns
 from .._store._result import Result
 from .._threads import blocks
 from .._types import Array, Side, Sides
+from ._background import pvalues
+from ._correlations import ENTRIES_PER_BLOCK, correlations, pair_correlations
 
 Ranking: TypeAlias = Literal["transform", "correlation"]
-#: The size of any dense block, of cells by features or of features by features.
-_ENTRIES_PER_BLOCK = 4_000_000
 _BYTES_PER_PAIR = 60
-#: Imputed values that keep less than this share of the measured spread are rounding errors of the plan.
-_FLAT = 1e-5
+#: A feature is rarely detected in under this share of the cells, but always in under 10 and never in 50 or more.
+_RARE = 0.01
+_RARE_CELLS = (10, 50)
 
 
 def feature_links(
-    mdata: MuData, *, by: Ranking = "transform", n_top: int | None = 100_000, loadings: bool = True, key: str = "rot"
+    mdata: MuData | AnnData,
+    *,
+    by: Ranking = "transform",
+    among: Literal["links"] | Table | None = None,
+    n_top: int | None = 100_000,
+    loadings: bool = True,
+    key: str = "rot",
 ) -> pd.DataFrame:
     """Rank pairs of features by their entry of M, or by their correlation under the coupling.
 
@@ -33,14 +43,17 @@ def feature_links(
     Parameters
     ----------
     mdata
-        An aligned MuData.
+        An aligned MuData, or an annotated query.
     by
         ``"transform"`` says which pairs carry the alignment. An entry of M is a covariance, so it favours features
         that vary much. ``"correlation"`` says which features go together, however much they vary. It correlates
         each source feature with each target feature imputed onto the source cells. It reads and normalises all
         features of ``.X``, or of the fit's ``layer``, as :func:`~rotalign.pl.markers` does, so all peaks against all
-        genes take long. Imputing removes noise, so correlations are higher than between measurements, and rarely
-        detected features can correlate by chance.
+        genes take long. Imputing removes noise, so correlations are higher than between measurements. Features that
+        under 1% of the cells show (from 10 to 50 cells) correlate by chance, so their pairs come after all others.
+    among
+        For ``"correlation"``, the only pairs to score, each of which is then tested: ``"links"`` for those of the
+        fit, or rows of (source feature, target feature), a table or its path, such as the peaks near each gene.
     n_top
         The most pairs to return; ``None`` returns every non-zero one.
     loadings
@@ -52,6 +65,15 @@ def feature_links(
     Returns
     -------
     A table of ``source``, ``target`` and signed ``weight``, the strongest first, with no zeros.
+    With ``among`` it holds each pair given, and:
+
+    ``pvalue``
+        The chance that a source feature of like abundance goes as strongly with the same target feature, in either
+        direction. It is taken along the source's components, as a fit makes even false links agree in single cells.
+        That needs hundreds of source features, such as peaks. Where M acts on the features themselves, as on a
+        small panel, the p-values of the fit's own links are too low.
+    ``fdr``
+        Benjamini and Hochberg's false discovery rate, over all pairs given.
 
     Examples
     --------
@@ -70,12 +92,41 @@ def feature_links(
             "by='correlation' reads the measured features, so `loadings` has no use. "
             "Leave it out, or pass by='transform' for the entries of M."
         )
+    if by == "transform" and among is not None:
+        raise ValueError("`among` tests the correlations of pairs. Pass by='correlation' with it.")
     result = Result(mdata, key)
     if by == "transform":
         return _by_transform(result, n_top, loadings=loadings)
+    if among is not None:
+        return _tested(result, _pairs(result, among)).iloc[:n_top]
     measured = measure(result)
     names = Sides(measured.source.features, measured.target.features)
-    return _strongest(correlations(result, measured), names, n_top)
+    return _strongest(correlations(result, measured), names, n_top, Sides(*map(_is_rare, measured)))
+
+
+def _is_rare(side: Measured) -> Array:
+    return np.asarray(side.detections() < np.clip(_RARE * len(side.rows), *_RARE_CELLS))
+
+
+def _pairs(result: Result, among: Table) -> pd.DataFrame:
+    if not (isinstance(among, str) and among == "links"):
+        return given_links(among, linkable(result.sides, result.layers), "among")
+    if result.links is None:
+        raise ValueError(f"The result {result.key!r} holds no links. Pass a table of pairs as `among`.")
+    return result.links
+
+
+def _tested(result: Result, pairs: pd.DataFrame) -> pd.DataFrame:
+    if pairs.empty:
+        raise ValueError("`among` holds no pair. Pass rows of (source feature, target feature).")
+    measured = measure(result, pairs)
+    table = with_columns(result, measured, pairs).drop_duplicates(["source", "target"])
+    columns = Sides(table["source_column"].to_numpy(), table["target_column"].to_numpy())
+    found = pvalues(result, measured, columns)
+    table = table[["source", "target"]].assign(
+        weight=pair_correlations(result, measured, columns), pvalue=found, fdr=false_discovery_control(found)
+    )
+    return table.sort_values("weight", key=np.abs, ascending=False, kind="stable", ignore_index=True)
 
 
 def _by_transform(result: Result, n_top: int | None, *, loadings: bool) -> pd.DataFrame:
@@ -90,50 +141,34 @@ def _by_transform(result: Result, n_top: int | None, *, loadings: bool) -> pd.Da
             factors[side] = axes if factor is None else axes @ factor
     source, target = factors
     assert target is not None
-    runs = blocks(len(target), _ENTRIES_PER_BLOCK // len(names[Side.SOURCE]))
+    runs = blocks(len(target), ENTRIES_PER_BLOCK // len(names[Side.SOURCE]))
     entries = (target[rows] if source is None else target[rows] @ source.T for rows in runs)
     return _strongest(entries, Sides(*names), n_top)
 
 
-def _strongest(scores: Iterable[Array], names: Sides[pd.Index], n_top: int | None) -> pd.DataFrame:
-    """Rank pairs by absolute score, without zeros. The blocks are runs of target features, by all source features."""
+def _strongest(
+    scores: Iterable[Array], names: Sides[pd.Index], n_top: int | None, is_rare: Sides[Array] | None = None
+) -> pd.DataFrame:
+    """Rank pairs by absolute score, without zeros. The blocks are runs of target features, by all source features.
+
+    With `is_rare`, the scores are correlations, and pairs of two features that are not rare come first.
+    """
     width = len(names.source)
     if n_top is None:
         check_memory("A table of all pairs of features", _BYTES_PER_PAIR * width * len(names.target), "Pass `n_top`.")
     places = np.empty(0, np.intp)
-    weights = np.empty(0)
-    start = 0
-    for block in map(np.ravel, scores):
-        weakest_kept = abs(weights[-1]) if len(weights) == n_top else 0
-        entries = np.flatnonzero(np.abs(block) > weakest_kept)
-        places = np.r_[places, start + entries]
-        weights = np.r_[weights, block[entries]]
-        order = np.argsort(-np.abs(weights), kind="stable")[:n_top]
-        places = places[order]
-        weights = weights[order]
-        start += len(block)
+    weights = merits = np.empty(0)
+    first_row = 0
+    for block in scores:
+        merit = np.abs(block)
+        if is_rare:
+            merit += (merit > 0) & ~is_rare.source & ~is_rare.target[first_row : first_row + len(block), None]
+        entries = np.flatnonzero(merit > (merits[-1] if len(merits) == n_top else 0))
+        merits = np.r_[merits, merit.ravel()[entries]]
+        order = np.argsort(-merits, kind="stable")[:n_top]
+        merits = merits[order]
+        places = np.r_[places, first_row * width + entries][order]
+        weights = np.r_[weights, block.ravel()[entries]][order]
+        first_row += len(block)
     targets, sources = np.divmod(places, width)
     return pd.DataFrame({"source": names.source[sources], "target": names.target[targets], "weight": weights})
-
-
-def correlations(result: Result, measured: Sides[Measured]) -> Iterator[Array]:
-    """Correlate each source feature with each target feature imputed onto the source cells. Constants score 0."""
-    source, target = measured
-    row_sums = result.matching.coupling.marginals.source
-    weights = row_sums / row_sums.sum()
-    source_scales = _inverse(source.deviations(weights))
-    longest = max(len(source.rows), len(target.rows), len(source.features))
-    for chunk in progress("Correlating", blocks(len(target.features), _ENTRIES_PER_BLOCK // longest)):
-        values = target.take(chunk).read()
-        values -= values.mean(axis=0)  # as the plan may work in single precision
-        imputed = result.matching.carry(values).astype(np.float64)
-        imputed -= weights @ imputed
-        deviations = np.sqrt(weights @ imputed**2)
-        deviations[~varying_columns(values) | (deviations < _FLAT * values.std(axis=0))] = 0
-        # One side is centred, which is enough for a covariance, so the source stays sparse.
-        scores = source.totals(weights[:, None] * imputed * _inverse(deviations))
-        yield np.clip(scores.T * source_scales, -1, 1)
-
-
-def _inverse(deviations: Array) -> Array:
-    return np.asarray(np.divide(1, deviations, out=np.zeros(len(deviations)), where=deviations > 0))

@@ -7,6 +7,7 @@ from ._embedding import embedding
 from ._foscttm import foscttm
 from ._label_transfer import label_transfer
 from ._markers import markers
+from ._panel import panel
 from ._path import path
 from ._sparsity import sparsity
 from ._spatial import spatial
@@ -19,6 +20,7 @@ __all__ = [
     "foscttm",
     "label_transfer",
     "markers",
+    "panel",
     "path",
     "sparsity",
     "spatial",

@@ -1,5 +1,6 @@
 """Linked features' means by group on both sides, and the choice of those worth drawing."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -9,10 +10,11 @@ import pandas as pd
 from .._checks import counted
 from .._read._columns import column, find_column, label_sizes, labels, one_hot
 from .._read.links._find import find
+from .._read.links._symbols import all_names, bare
 from .._store._measured import Measured, linked_features, measure, paired
 from .._store._result import Result
 from .._types import Array, Side, Sides
-from ..get._feature_links import correlations
+from ..get._correlations import correlations
 from ..get._transfer import FEWEST_CELLS
 from ._canvas import short
 
@@ -22,6 +24,8 @@ _WELL_DETECTED = 100
 _MOST_GROUPS = 40
 #: Links are learned among so many features a side, which keeps the plot quick on wide data.
 _CANDIDATES = 500
+#: As RPL13A, Rps4x or RPLP0, but not the kinase RPS6KA1.
+_RIBOSOMAL = re.compile(r"(?i)rp([ls]\d+([alxy]|al|[lyp]\d+)?|lp\d|sa)(-ps\d*)?")
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,11 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     links, origin = _known_links(result)
     measured = measure(result, links)
     if links is None:
-        linked = _learned_links(result, measured, groups, n_links)
+        telling = Sides(*(own.take(_without_ribosomal(own.features, own)) for own in measured))
+        linked = _learned_links(result, telling, groups, n_links)
     else:
-        linked = linked_features(result, measured, links)
+        rows = np.intersect1d(*(_without_ribosomal(pd.Index(links[side.word]), measured[side]) for side in Side))
+        linked = linked_features(result, measured, links.iloc[rows] if len(rows) else links)
     count = len(linked.source.features)
     # The choice never sees the transferred labels, so it can't favour links that agree.
     detected = _well_detected(linked[labelled.other], n_links)
@@ -79,6 +85,15 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     return MarkerTable(
         Sides(*tables), Sides(*map(label_sizes, groups, cells)), agreement, labelled, [note, origin, group_note]
     )
+
+
+def _without_ribosomal(names: pd.Index, side: Measured) -> Array:
+    """Return the places of the names that are no ribosomal genes. Those follow a cell's size and not its type."""
+    var = pd.DataFrame(index=side.features) if side.matrix.var is None else side.matrix.var
+    symbols = zip(var.index.tolist(), *all_names(var), strict=True)
+    ribosomal = [name for name, *spellings in symbols if any(_RIBOSOMAL.fullmatch(bare(own)) for own in spellings)]
+    is_kept = ~names.isin(ribosomal)
+    return np.flatnonzero(is_kept | ~is_kept.any())
 
 
 def _labelled_side(result: Result, groupby: str) -> Side:
@@ -139,7 +154,7 @@ def _learned_links(
             f"No features vary together under the result {result.key!r}. Fit again with a lower `epsilon`."
         )
     links = pd.DataFrame(pairs, columns=["source_column", "target_column", "weight"])
-    return paired(links, candidates, np.arange(len(links)), weighted="source")
+    return paired(links, candidates)
 
 
 def _candidates(side: Measured, groups: pd.Categorical) -> Measured:

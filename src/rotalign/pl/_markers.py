@@ -43,8 +43,8 @@ def markers(
     right fit the two heat maps look alike. The third panel has each row's correlation between them, and marks
     those under 0.5 in red. The fit sought to make its links agree, so disagreement says more than agreement.
 
-    The peaks of a gene are summed. A negative link has one side reversed and is marked (−), and a sum of both signs
-    (±). A result with no links shows the pairs that correlate most under its plan, of 500 markers a side, and says so.
+    The peaks of a gene are summed, under its name. A negative link is reversed on one side and marked (−), and a sum of
+    both signs (±). A result with no links shows the pairs that correlate most under its plan, of 500 markers a side.
     Those agree after a wrong fit too, so judge them by their biology. Values are normalised as for a fit, but antibody
     counts become ``log(1 + count / g)``, with ``g`` the cell's geometric mean of ``1 + count``, so zeros stay zero.
 
@@ -58,7 +58,7 @@ def markers(
         One of under five cells is left out on the labelled side, and grey and uncounted on the other.
     n_links
         The most links to draw. They are the groups' best markers on the labelled side, agreeing or not.
-        Links that the other side rarely detects are passed over.
+        Ribosomal genes, and links that the other side rarely detects, are passed over.
     key
         The result's key.
     {shared}

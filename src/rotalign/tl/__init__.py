@@ -10,6 +10,7 @@ from ._map_cells import map_cells
 from ._move_points import move_points
 from ._rot_align import rot_align
 from ._rot_align_spatial import rot_align_spatial
+from ._select_features import select_features
 from ._transfer_labels import transfer_labels
 from ._tune import tune
 
@@ -24,6 +25,7 @@ __all__ = [
     "move_points",
     "rot_align",
     "rot_align_spatial",
+    "select_features",
     "transfer_labels",
     "tune",
 ]

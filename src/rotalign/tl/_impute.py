@@ -12,14 +12,17 @@ from .._checks import check_memory, unknown
 from .._logging import progress
 from .._read._matrix import Matrix
 from .._read._modality import Modality
+from .._read.samples._panels import without_nan
 from .._spaces._scaling import dense
-from .._store._reference import as_modality
+from .._store._measured import Measured
+from .._store._reference import NOISE, as_modality
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
 from .._threads import blocks
 from .._types import Array, Side
-from ._impute_study import choose_giver, filled_in
+from ._impute_study import Imputed, choose_giver, filled_in, holds_positions
+from ._reliability import Reliability
 
 #: Features are carried over a chunk at a time, which bounds the memory beside the result.
 _ENTRIES_PER_CHUNK = 20_000_000
@@ -39,7 +42,8 @@ def impute(
 
     Values are averaged as they are stored: counts give mean counts, within the measured range. Only the chosen features
     are made dense, a chunk at a time. An average varies less than a measurement, so don't test on it as if it were one.
-    Source cells count by their ``rot_mass`` in what the target receives.
+    Source cells count by their ``rot_mass`` in what the target receives. A plan that many links have sharpened is taken
+    at twice its blur, so that each mean is over enough cells.
 
     After :func:`integrate`, it returns all cells, or those of ``to``. Those that lack the features, as they lack the
     modality or had a smaller panel, get the mean of their 15 nearest cells that have them, and are marked
@@ -64,6 +68,13 @@ def impute(
     Returns
     -------
     The receiving cells by the features, with NaN for cells that were not fitted. ``mdata`` is not changed.
+
+    ``var["reliability"]``
+        An estimate of each feature's correlation with a measurement of it in these cells, from 0 to 1. It is the share
+        of the feature's spread that survives the averaging, lowered if the fit failed its test. Over 30 links between
+        like assays set its scale. Without those, trust its order more than its size, and without a test, neither.
+    ``obsm["spatial"]``
+        The cells' positions, if they have any, as is every entry whose name begins so.
 
     Examples
     --------
@@ -91,12 +102,13 @@ def impute(
         f"Imputing {len(columns):,} features for {size:,} cells", 4 * size * len(columns), "Pass fewer `features`."
     )
     if is_study(mdata, key):
-        values, obs = filled_in(study, giver, to, matrix, columns, _ENTRIES_PER_CHUNK)
+        imputed = filled_in(study, giver, to, matrix, columns, _ENTRIES_PER_CHUNK)
     else:
-        values, obs = _carried(result, side, matrix, columns), result.sides[side].adata.obs.copy()
-    var = giver.adata.var.iloc[columns].copy() if obsm is None else pd.DataFrame(index=matrix.features[columns])
+        imputed = _carried(result, side, giver, matrix, columns)
+    var = giver.adata.var.iloc[columns] if obsm is None else pd.DataFrame(index=matrix.features[columns])
+    var = var.drop(columns=NOISE, errors="ignore").assign(reliability=imputed.reliability)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of names that repeat
-        return AnnData(values, obs=obs, var=var)
+        return AnnData(imputed.values, obs=imputed.obs, var=var, obsm=imputed.obsm)
 
 
 def _receiver_and_giver(result: Result, to: str | None, modality: str | None) -> tuple[Side, Modality]:
@@ -124,13 +136,21 @@ def _columns(matrix: Matrix, wanted: list[str] | None) -> Array:
     return np.asarray(matrix.features.get_indexer_for(wanted))
 
 
-def _carried(result: Result, side: Side, matrix: Matrix, columns: Array) -> Array:
-    imputed = np.full((result.sides[side].adata.n_obs, len(columns)), np.nan, np.float32)
+def _carried(result: Result, side: Side, giver: Modality, matrix: Matrix, columns: Array) -> Imputed:
+    receiver = result.sides[side].adata
+    rows = result.rows[side.other]
+    imputed = np.full((receiver.n_obs, len(columns)), np.nan, np.float32)
+    shares = np.empty(len(columns))
+    reliability = Reliability.of(result, side)
+    # Features that were not asked for may have gaps, and count only towards each cell's depth.
+    normalised = Measured.of(matrix.amended(without_nan), giver, rows).take(columns).loaded()
     for chunk in progress("Imputing", blocks(len(columns), _ENTRIES_PER_CHUNK // max(map(len, result.rows)))):
-        values = matrix.read(result.rows[side.other], columns=columns[chunk])
-        means = result.matching.carry(values, to=side)
+        values = matrix.read(rows, columns=columns[chunk])
+        means = result.blurred_matching.carry(values, to=side)
         # Rounding can push a mean outside the range of its values, and so a count below zero.
         lowest = dense(values.min(axis=0))
         highest = dense(values.max(axis=0))
         imputed[result.rows[side], chunk] = np.clip(means, lowest, highest)
-    return imputed
+        shares[chunk] = reliability.surviving(normalised.take(chunk), means)[1] * np.ravel(highest > lowest)
+    positions = {name: values.copy() for name, values in receiver.obsm.items() if holds_positions(name)}
+    return Imputed(imputed, receiver.obs.copy(), positions, np.minimum(reliability.scale() * shares, 1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._choices import SOLVERS
 from ..._spaces._scaling import leading_components, standardised
-from ..._types import Array, Operator, Sides
+from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost, join
 from ...core._coupling import Coupling
 from ...core._loop import ROUGH, Solution, alternate
@@ -126,7 +126,8 @@ def finish(task: Task, settings: Settings, rng: np.random.Generator) -> Finished
 def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator) -> Finished:
     """Fit M on a sample of the cells, then solve one plan from all source cells to the target's landmarks."""
     problem, initial, views, display, detail = task
-    landmarks, groups = _stratify(problem, views, LANDMARKS, rng, detail)
+    # The source's groups only see to it that the samples cover it, so fewer will do.
+    landmarks, groups = _stratify(problem, views, Sides(_COARSE, LANDMARKS), rng, detail)
 
     # M is fitted between real cells: the means of groups lack the fine spread from which it learns.
     source_rows, source_sample = groups.source.sample(LANDMARKS, rng)
@@ -178,7 +179,7 @@ def _on_cells(
     if max(map(len, views)) <= 2 * _COARSE:
         state = _initial_state(problem, initial, settings, rng)
     else:
-        _, groups = _stratify(problem, views, _COARSE, rng)
+        _, groups = _stratify(problem, views, Sides(_COARSE, _COARSE), rng)
         between_groups = replace(pooled(problem, groups), backend=None)
         coarse = _initial_state(between_groups, _pooled_start(initial, groups), settings, rng)
         steps = 1 if settings.solver == "stochastic" else settings.max_iter  # minibatches are to do the work
@@ -216,20 +217,20 @@ def _blank(moment: Operator, settings: Settings, rng: np.random.Generator) -> Tr
 
 
 def _stratify(
-    problem: Problem, views: Sides[Array], count: int, rng: np.random.Generator, detail: Array | None = None
+    problem: Problem, views: Sides[Array], counts: Sides[int], rng: np.random.Generator, detail: Array | None = None
 ) -> tuple[Sides[Array], Sides[Groups]]:
     """Return both sides' landmarks, and the cells grouped around them."""
 
-    def choose(view: Array, fused: Array | None, weights: Array, more: Array | None = None) -> tuple[Array, Groups]:
+    def choose(side: Side, more: Array | None = None) -> tuple[Array, Groups]:
         # In these coordinates, cells are near when both terms of the cost treat them alike.
-        parts = [view] if fused is None else [view, fused]
+        parts = [views[side]] if problem.fused is None else [views[side], problem.fused[side]]
         coordinates = np.hstack([standardised(part.astype(np.float32)) for part in parts])
         places = leading_components(coordinates, _LANDMARK_DIMENSIONS, rng)
-        return choose_landmarks(places if more is None else np.hstack([places, more]), weights, count, rng)
+        places = places if more is None else np.hstack([places, more])
+        return choose_landmarks(places, problem.weights[side], counts[side], rng)
 
-    fused = problem.fused or Sides(None, None)
-    source_landmarks, source_groups = choose(views.source, fused.source, problem.weights.source)
-    target_landmarks, target_groups = choose(views.target, fused.target, problem.weights.target, detail)
+    source_landmarks, source_groups = choose(Side.SOURCE)
+    target_landmarks, target_groups = choose(Side.TARGET, detail)
     return Sides(source_landmarks, target_landmarks), Sides(source_groups, target_groups)
 
 

@@ -16,8 +16,6 @@ from ...core._sinkhorn import solve
 _DIMENSIONS = 30
 #: Cells meet in batches of at most this many a side, so that time and memory grow linearly.
 _BATCH = 1000
-#: A side with more cells than this meets in batches of half the size, which takes half of the time.
-_MANY_CELLS = 200_000
 #: The threads share out this many batches at a time.
 _BATCHES_AT_ONCE = 64
 #: ε over the cost's spread. The mean of many matches lies inside the other side's cloud, not among its cells.
@@ -71,8 +69,7 @@ def _common_frame(cost: Cost, weights: Sides[Array]) -> Cost:
 def _steps(points: Cost, weights: Sides[Array], readiness: Sides[Array]) -> Sides[Array]:
     """Return the step from each cell to its matches under a sharp plan, shortened by the readiness of both ends."""
     epsilon = _EPSILON * (points.spread(weights) or 1)
-    size = _BATCH // 2 if max(points.shape) > _MANY_CELLS else _BATCH
-    batches = Sides(_batches(points.source, size), _batches(points.target, size))
+    batches = Sides(*map(_batches, points))
     steps = Sides(np.empty_like(points.source), np.empty_like(points.target))
 
     def pulls(rows: Sides[Array]) -> Sides[Array]:
@@ -98,10 +95,10 @@ def _pull(plan: Coupling, points: Cost, readiness: Array) -> Array:
     return np.asarray(means[:, :-1] - means[:, -1:] * points.source)
 
 
-def _batches(points: Array, size: int) -> list[Array]:
+def _batches(points: Array) -> list[Array]:
     """Deal the cells out along the first axis, so that batches are alike and the order of rows plays no part."""
     order = np.argsort(points[:, 0])
-    count = math.ceil(len(points) / size)
+    count = math.ceil(len(points) / _BATCH)
     return [order[start::count] for start in range(count)]
 
 

@@ -23,16 +23,16 @@ from ._table_layout import (
     weight_column,
 )
 
-_KEYWORDS = {"links": "auto", "pairs": "obs_names"}
+_KEYWORDS = {"links": "auto", "pairs": "obs_names", "among": "links"}
 
 
-def given_links(table: Table, sides: Sides[Modality]) -> pd.DataFrame:
+def given_links(table: Table, sides: Sides[Modality], argument: str = "links") -> pd.DataFrame:
     """Return the columns `source`, `target` and `weight`, with features under their `var_names`."""
     known = [
         Names(side, f"{side.place}.var_names", set(side.adata.var_names.tolist()), partial(_features, side))
         for side in sides
     ]
-    links = _read("links", table, Sides(*known), weighted=True)
+    links = _read(argument, table, Sides(*known), weighted=True)
     return links[links["weight"] != 0]
 
 

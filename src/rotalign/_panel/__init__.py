@@ -1,0 +1,1 @@
+"""Choosing a few features that reproduce an alignment, on arrays."""

@@ -1,0 +1,118 @@
+"""The M step under R(M) = ½ E‖Mx‖², which makes it a regression, with a limit on the number of features."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+
+from .._checks import check_matrix, check_range
+from .._types import Array, Operator
+
+#: A feature with less than this share of its variance left only repeats those before it.
+_REPEATED = 1e-9
+
+
+class Moments(NamedTuple):
+    """All that a regression needs of its cells."""
+
+    #: Each feature's mean square, with its ridge.
+    squares: Array
+    #: Features by outputs: their mean products.
+    cross: Array
+    #: Gives one feature's mean products with all. Only the chosen ones are asked, so no table of all pairs is formed.
+    column: Callable[[int], Array]
+
+
+class Selection(NamedTuple):
+    """Features in the order of choice, and the regression on them as a Cholesky factorisation."""
+
+    features: Array
+    #: The lower triangle that makes each of them of those parts, one for each, that are new beside the earlier ones.
+    factor: Array
+    #: Those parts by outputs: their coefficients.
+    slopes: Array
+
+    @property
+    def gains(self) -> Array:
+        """The mean square of the outputs that each explains, given those before it."""
+        return np.asarray((self.slopes**2).sum(axis=1))
+
+
+def forward_selection(moments: Moments, count: int, first: Sequence[int] = ()) -> Selection:
+    """Take the `first` features, then always the one that lowers the objective most, until there are `count`."""
+    left = moments.squares.astype(np.float64)
+    cross = moments.cross.astype(np.float64)
+    parts = np.zeros((count, len(left)))
+    slopes = np.zeros((count, cross.shape[1]))
+    chosen: list[int] = []
+    for step in range(count):
+        is_new = left > _REPEATED * moments.squares
+        gains = np.where(is_new, np.einsum("ij,ij->i", cross, cross) / np.where(is_new, left, 1), 0)
+        gains[chosen] = -1
+        best = first[step] if step < len(first) else int(gains.argmax())
+        chosen.append(best)
+        if not is_new[best]:
+            parts[step, best] = 1  # it adds nothing, and keeps the factor invertible
+            continue
+        length = np.sqrt(left[best])
+        parts[step] = (moments.column(best) - parts[:step, best] @ parts[:step]) / length
+        parts[step, best] = length
+        slopes[step] = cross[best] / length
+        left -= parts[step] ** 2
+        cross -= np.outer(parts[step], slopes[step])
+    return Selection(np.array(chosen, np.intp), np.tril(parts[:, chosen].T), slopes)
+
+
+def regression_step(
+    X: ArrayLike, Y: ArrayLike, coupling: Operator, *, n_features: int | None = None, ridge: float = 0.0
+) -> Array:
+    """Find the M of a plan P that minimises ``−⟨P, X Mᵀ Yᵀ⟩ + ½ Σᵢ aᵢ ‖M xᵢ‖² + ½ ridge ‖M‖²``, with a its row sums.
+
+    This is the M step of cost-regularised transport with ``½ E‖Mx‖²`` in place of ``½ ‖M‖²``. It regresses each
+    point's matches on its features. So a feature that repeats another earns nothing, whereas a prox keeps both.
+
+    Parameters
+    ----------
+    X, Y
+        The source's and the target's points. They are not centred.
+    coupling
+        The plan, source by target: a matrix or a :class:`Coupling`.
+    n_features
+        The most source features that M may use. They are added one by one, each time the best given those before.
+        That is exact for the features taken, but need not find the best set.
+    ridge
+        The weight of ``½ ‖M‖²``.
+
+    Returns
+    -------
+    M, target features by source features.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rotalign as ra
+    >>> X = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])  # the second feature repeats the first
+    >>> ra.core.regression_step(X, [[3.0], [2.0]], np.eye(2) / 2, n_features=2).round(3)
+    array([[3., 0., 2.]])
+    """
+    source = check_matrix("X", X).astype(np.float64)
+    target = check_matrix("Y", Y)
+    plan = coupling if hasattr(coupling, "matmat") else check_matrix("coupling", coupling)
+    if plan.shape != (len(source), len(target)):
+        raise ValueError(f"coupling has shape {plan.shape}, but must have shape {(len(source), len(target))}.")
+    count = source.shape[1] if n_features is None else n_features
+    check_range("n_features", count, f"[1, {source.shape[1]}]", whole=True)
+    check_range("ridge", ridge, "[0, inf)")
+
+    weights = plan @ np.ones(len(target))
+    moments = Moments(
+        squares=weights @ source**2 + ridge,
+        cross=source.T @ (plan @ target),
+        column=lambda feature: source.T @ (weights * source[:, feature]),
+    )
+    selection = forward_selection(moments, count)
+    transform = np.zeros((target.shape[1], source.shape[1]))
+    transform[:, selection.features] = solve_triangular(selection.factor.T, selection.slopes).T
+    return transform

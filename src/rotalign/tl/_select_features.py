@@ -1,0 +1,192 @@
+"""A panel of features that reproduces an alignment."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._checks import check_range, check_seed, counted, preview, unknown
+from .._evidence._verdict import DOUBTFUL
+from .._logging import warn
+from .._panel._blocks import BLOCKS, Blocks
+from .._panel._outputs import Outputs, of_alignment, of_labels
+from .._panel._panel import choose_panel
+from .._read._columns import find_column, labels
+from .._read.links._names import match_features
+from .._spaces._scaling import in_double
+from .._store._measured import Measured, measure
+from .._store._result import Result
+from .._threads import serial_blas
+from .._types import Array, Seed, Side
+from ..get._transfer import Transfer
+
+#: The choice is among this many features that do best alone, or twice the panel's size.
+_SHORTLIST = 2000
+#: A larger panel would take minutes, and tell hardly more than all features do.
+_LARGEST_PANEL = 1000
+
+
+def select_features(
+    mdata: MuData | AnnData,
+    n: int,
+    *,
+    modality: str | None = None,
+    include: str | Iterable[str] = (),
+    candidates: Iterable[str] | None = None,
+    label_key: str | None = None,
+    rng: Seed = 0,
+    key: str = "rot",
+) -> pd.DataFrame:
+    """Choose the features that together best reproduce the alignment, as for a panel of genes or antibodies.
+
+    Each next feature is the one that most improves a linear map to where the cells' matches lie, given those
+    before it. So a second marker of one type earns little. Rare types count as much as common ones, and no labels are
+    needed. The features of ``.X``, or of the fit's ``layer``, are normalised as for a fit. Controls are never chosen.
+
+    Parameters
+    ----------
+    mdata
+        An aligned MuData, or an annotated query. It is not changed.
+    n
+        The size of the panel, with the features of ``include``; at most 1,000.
+    modality
+        The side whose features are chosen. By default, the source.
+    include
+        Features that must be in. They come first, in their given order.
+    candidates
+        The features to choose the others from, such as a vendor's catalogue. By default, all.
+    label_key
+        An ``obs`` column of the types that must be told apart, which then replace the alignment as the aim. If only the
+        other side has it, it is transferred. Cells with no label play no part.
+    rng
+        The seed of the resamples.
+    key
+        The result's key.
+
+    Returns
+    -------
+    A row for each feature, in the order of choice. :func:`~rotalign.pl.panel` draws it.
+
+    ``gain``
+        The share of the variance of the aim that the feature explains, given those before it.
+    ``score``
+        The share that a panel of so many explains in cells that were held out, both of its choice and of its map.
+    ``frequency``
+        The share of 20 resamples of the cells in which it is chosen too. A low one often means a close substitute.
+    ``substitute``, ``correlation``
+        The candidate outside the panel that goes most closely with it, and how closely.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> mdata = ra.datasets.simulate(200)
+    >>> ra.tl.rot_align(mdata)
+    >>> panel = ra.tl.select_features(mdata, 4, modality="target", include="t3")
+    >>> panel.index[0], list(panel)
+    ('t3', ['gain', 'score', 'frequency', 'substitute', 'correlation'])
+    """
+    check_range("n", n, f"[1, {_LARGEST_PANEL}]", whole=True)
+    check_seed(rng)
+    result = Result(mdata, key)
+    side = result.side_of(modality, "modality")
+    measured = measure(result)[side]
+    first, others = _allowed(measured, include, candidates)
+    if len(first) > n:
+        raise ValueError(f"`include` names {len(first):,} features, but n={n} counts the whole panel. Raise it.")
+    if result.verdict.word == DOUBTFUL and (label_key is None or find_column(result.sides[side], label_key) is None):
+        warn(f"The alignment {key!r} is doubtful, and so is a panel that reproduces it. {result.verdict.reason}")
+
+    outputs = _of_alignment(result, side) if label_key is None else _of_labels(result, side, label_key)
+    if len(outputs.cells) < BLOCKS:
+        raise ValueError(f"{result.sides[side].place} has under {BLOCKS} cells to choose by. Keep or label more.")
+    rising = np.argsort(outputs.cells)
+    measured = replace(measured, rows=measured.rows[outputs.cells[rising]])
+    values, weights = outputs.values[rising], outputs.weights[rising]
+    columns = np.r_[first, _shortlist(measured, values, weights, others, max(_SHORTLIST, 2 * n))].astype(np.intp)
+    if len(columns) < n:
+        raise ValueError(
+            f"{measured.matrix.place} has only {counted(len(columns), 'feature')} to choose from that vary and are no "
+            f"controls, which is under n={n}. Ask for fewer{'' if candidates is None else ', or add `candidates`'}."
+        )
+
+    # Dealing the cells out in their own order gives every block some of each type.
+    blocks = Blocks(in_double(measured.take(columns).loaded().matrix.data), values, weights, rising % BLOCKS)
+    with serial_blas:
+        panel = choose_panel(blocks, n, list(range(len(first))), np.random.default_rng(rng))
+    names = measured.features[columns]
+    table = {
+        "gain": panel.gains,
+        "score": panel.scores,
+        "frequency": panel.frequencies,
+        "substitute": np.where(panel.substitutes >= 0, names[panel.substitutes], None),
+        "correlation": panel.likenesses,
+    }
+    return pd.DataFrame(table, names[panel.features].rename("feature"))
+
+
+def _allowed(measured: Measured, include: str | Iterable[str], candidates: Iterable[str] | None) -> tuple[Array, Array]:
+    """Return the columns that must be in, and the others that may be."""
+    place = f"the features of {measured.matrix.place}"
+    required = _columns(measured, include)
+    if len(lacking := required.index[required < 0]):
+        raise unknown(lacking[0], place, measured.features)
+    first = pd.unique(required.to_numpy())
+
+    # A panel lists names, so of features with one name the first stands for all.
+    others = np.flatnonzero(~measured.matrix.controls & ~measured.features.duplicated())
+    if candidates is not None:
+        offered = _columns(measured, candidates)
+        if len(lacking := offered.index[offered < 0]):
+            warn(f"{len(lacking):,} of the `candidates` ({preview(lacking, 3)}) are not in {place}, and are left out.")
+        others = np.intersect1d(others, offered)
+    return first, np.setdiff1d(others, first)
+
+
+def _columns(measured: Measured, names: str | Iterable[str]) -> pd.Series:
+    """Return each name's column, under any spelling, or -1."""
+    wanted = pd.Index([names] if isinstance(names, str) else list(map(str, names)), dtype=object)
+    var = pd.DataFrame(index=measured.features) if measured.matrix.var is None else measured.matrix.var
+    distinct = np.flatnonzero(~var.index.duplicated())
+    found = match_features(pd.DataFrame(index=wanted), var.iloc[distinct])
+    return pd.Series(np.where(found >= 0, distinct[found], -1), wanted)
+
+
+def _places(result: Result, side: Side) -> Array:
+    return result.per_cell(side, "joint" if result.has_joint else "embedding")
+
+
+def _order(result: Result, side: Side) -> Array:
+    return np.argsort(_places(result, side)[:, 0], kind="stable")
+
+
+def _of_alignment(result: Result, side: Side) -> Outputs:
+    matched = result.matching.carry(_places(result, side.other), to=side)
+    return of_alignment(matched, _order(result, side))
+
+
+def _of_labels(result: Result, side: Side, label_key: str) -> Outputs:
+    own = result.sides[side]
+    if find_column(own, label_key) is not None and (labels(own, label_key).codes >= 0).any():
+        known = labels(own, label_key)[result.rows[side]]
+    else:
+        known = Transfer.of(result, label_key, side).labels
+    if len(known.remove_unused_categories().categories) < 2:
+        raise ValueError(f"The cells of {own.place} have under two labels in {label_key!r} to tell apart. Add some.")
+    return of_labels(known.codes, _order(result, side))
+
+
+def _shortlist(measured: Measured, outputs: Array, weights: Array, columns: Array, count: int) -> Array:
+    """Return up to `count` of the `columns`: those that vary, and that the outputs foretell best."""
+    _, deviations = measured.totals_and_deviations(weights[:, None])
+    columns = columns[deviations[columns] > 0]
+    if len(columns) <= count:
+        return columns
+    # On orthonormal axes, the markers of a type with a weak axis count as much as any.
+    centred = (outputs - weights @ outputs) * np.sqrt(weights)[:, None]
+    axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
+    covariances = measured.totals(axes[:, lengths > 1e-6 * lengths[0]] * np.sqrt(weights)[:, None])
+    merit = np.linalg.norm(covariances[columns], axis=1) / deviations[columns]
+    return np.sort(columns[np.argsort(-merit, kind="stable")[:count]])
