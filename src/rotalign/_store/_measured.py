@@ -90,8 +90,8 @@ class Measured:
             totals += dense(values.T @ weights[cells])
             squares += shares[cells] @ squared(values)
         means = totals.sum(axis=1) / weights.sum()
-        if self.noise is not None:
-            squares += self._noise
+        if (noise := self._noise) is not None:
+            squares += noise
         deviations = np.sqrt(np.maximum(squares - means**2, 0))
         return totals, np.where(deviations > _ROUNDING * np.abs(means), deviations, 0)
 

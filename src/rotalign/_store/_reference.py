@@ -176,5 +176,5 @@ def embedded(reference: Reference) -> dict[str, Any]:
 
 def from_embedded(entries: Mapping[str, Any]) -> Reference:
     """Undo `embedded`."""
-    parts = (entries[name] for name in ("X", "obs", "var", "obsm"))
-    return as_reference(_assembled(*parts, {_RECORD: entries["record"]}))
+    uns = {_RECORD: entries["record"]}
+    return as_reference(_assembled(entries["X"], entries["obs"], entries["var"], entries["obsm"], uns))

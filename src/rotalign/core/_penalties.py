@@ -65,7 +65,10 @@ class L1(Weighted):
 
 
 class L12(Weighted):
-    """Sparsity by column: drops whole source features."""
+    """Sparsity by column: drops whole source features.
+
+    It keeps features that repeat each other. :func:`regression_step` does not.
+    """
 
     def __call__(self, transform: Array) -> float:
         """Return the weight times the sum of the columns' lengths."""

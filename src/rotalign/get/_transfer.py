@@ -179,7 +179,7 @@ class Transfer:
         return np.where(self.labels.codes >= 0, own, 0)
 
     @classmethod
-    def of(cls, result: Result, label_key: str, receiver: Side) -> Self:
+    def of(cls, result: Result, label_key: str, receiver: Side) -> "Transfer":
         """Read the labels, and let each cell's matches vote."""
         if not result.is_annotation:
             return cls._voted(result, label_key, receiver)
@@ -188,11 +188,11 @@ class Transfer:
         return cls.of_levels(result, [label_key])[label_key]
 
     @classmethod
-    def of_levels(cls, result: Result, label_keys: list[str]) -> dict[str, Self]:
+    def of_levels(cls, result: Result, label_keys: list[str]) -> dict[str, "Transfer"]:
         """Transfer some of a reference's levels of labels, each so that it agrees with the next coarser one."""
-        found: dict[str, Self] = {}
+        found: dict[str, Transfer] = {}
 
-        def level(name: str) -> Self:
+        def level(name: str) -> Transfer:
             if name not in found:
                 found[name] = own = cls._voted(result, name, Side.SOURCE)
                 if nesting := Nesting.of(name, result.reference):

@@ -54,7 +54,8 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
         telling = Sides(*(own.take(_without_ribosomal(own.features, own)) for own in measured))
         linked = _learned_links(result, telling, groups, n_links)
     else:
-        rows = np.intersect1d(*(_without_ribosomal(pd.Index(links[side.word]), measured[side]) for side in Side))
+        source, target = (_without_ribosomal(pd.Index(links[side.word]), measured[side]) for side in Side)
+        rows = np.intersect1d(source, target)
         linked = linked_features(result, measured, links.iloc[rows] if len(rows) else links)
     count = len(linked.source.features)
     # The choice never sees the transferred labels, so it can't favour links that agree.

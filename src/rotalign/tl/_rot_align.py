@@ -109,7 +109,8 @@ def rot_align(
         Multiplies the weights of ``links``, ``shared_rep``, ``pairs`` and ``label_key``.
     penalty
         The structure of M: ``"l1"`` zeroes entries, ``"l12"`` drops source features, ``"nuclear"`` and ``"rank"``
-        give a low rank, with and without shrinking, and ``"orthogonal"`` a rotation.
+        give a low rank, with and without shrinking, and ``"orthogonal"`` a rotation. A sparse M keeps features that
+        repeat each other; for a panel, use :func:`select_features`.
     strength, sparsity, rank
         How much of it, by one of: λ as a fraction of the smallest λ that gives M = 0; the share of zeros;
         the rank. With none of them, ``strength`` is 0.2.

@@ -43,7 +43,7 @@ def select_features(
     """Choose the features that together best reproduce the alignment, as for a panel of genes or antibodies.
 
     Each next feature is the one that most improves a linear map to where the cells' matches lie, given those
-    before it. So a second marker of one type earns little. Rare types count as much as common ones, and no labels are
+    before it. So a second marker of one type earns little. Rare types are given more weight, and no labels are
     needed. The features of ``.X``, or of the fit's ``layer``, are normalised as for a fit. Controls are never chosen.
 
     Parameters

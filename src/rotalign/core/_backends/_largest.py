@@ -50,7 +50,7 @@ def _lowest_cut(tile: Array, shifts: Array, share: float, per_row: int) -> Array
         # The k-th largest of some groups' maxima can't exceed the k-th largest entry.
         maxima = tile[:, : columns - columns % depth].reshape(rows, depth, -1).max(axis=1)
         cut = np.maximum(cut, np.partition(maxima, -per_row, axis=1)[:, -per_row, None])
-    return cut
+    return np.asarray(cut)
 
 
 def _leading(owners: Array, log_shares: Array, share: float, per_row: int) -> Array:
