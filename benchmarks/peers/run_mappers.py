@@ -30,8 +30,11 @@ def by_symphony(query, atlas, labels):
     atlas = atlas[:, atlas.var["highly_variable"]].copy()
     sc.pp.scale(atlas, max_value=10)
     sc.pp.pca(atlas, n_comps=COMPONENTS, zero_center=False)
+    # Even for one batch: symphonypy's fallback without Harmony is far less accurate.
+    atlas.obs["batch"] = "atlas"
+    symphonypy.pp.harmony_integrate(atlas, key="batch")
     symphonypy.tl.map_embedding(query, atlas)
-    voters = KNeighborsClassifier(NEIGHBOURS).fit(atlas.obsm["X_pca"], labels)
+    voters = KNeighborsClassifier(NEIGHBOURS).fit(atlas.obsm["X_pca_harmony"], labels)
     places = query.obsm["X_pca_harmony"]
     return voters.predict(places), voters.predict_proba(places).max(axis=1)
 

@@ -102,7 +102,7 @@ def test_peaks_are_summed_but_other_features_keep_their_rows(linked):
     set_links(linked, peaks[:3], ["g0", "g0", "g2"], [1, 0.5, 1])
     left, right, _ = draw(linked)
     row = rows(right).index("g0")
-    assert rows(left)[row] == "2 peaks"
+    assert rows(left)[row] == "g0 (2 peaks)"
     ra.tl.transfer_labels(linked, "cell_type")
     summed = AnnData(linked["left"].X[:, :2] @ [[1], [0.5]], obs=linked["left"].obs)
     np.testing.assert_allclose(colours(left)[row], z_scores(summed, summed.obs["cell_type_rot"]).iloc[0], atol=1e-6)

@@ -180,6 +180,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("fitted", ["log", "z"])
+@pytest.mark.filterwarnings("ignore:.*lie far from all cells")
 def test_new_cells_on_another_scale_get_a_warning(fitted, tmp_path):
     mdata = counts()
     x, var = mdata["rna"].X.toarray(), mdata["rna"].var

@@ -34,12 +34,21 @@ def test_rows_sum_to_their_weights(fitted):
 
 
 def test_values_carried_to_the_target_weigh_source_cells_by_their_mass(fitted):
+    del fitted.uns["rot"]["refined"]  # or values would be carried by a more blurred plan
     plan, mass = plan_of(fitted), fitted["left"].obs["rot_mass"].to_numpy()
     to_source = plan @ fitted["right"].X / plan.sum(axis=1, keepdims=True)
     to_target = (plan.T * mass) @ fitted["left"].X / (plan.T @ mass)[:, None]
     np.testing.assert_allclose(ra.tl.impute(fitted).X, to_source, atol=1e-3)
     np.testing.assert_allclose(ra.tl.impute(fitted, to="right").X, to_target, atol=1e-3)
     assert share_right(fitted, "right") > 0.9
+
+
+def test_a_refined_plan_imputes_at_twice_its_blur(fitted):
+    # Doubling epsilon takes the root of the plan over its weights.
+    weights = fitted["right"].obs["rot_weight"].to_numpy()
+    blurred = np.sqrt(np.maximum(plan_of(fitted), 0) * weights)
+    expected = blurred @ fitted["right"].X / blurred.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(ra.tl.impute(fitted).X, expected, atol=1e-3)
 
 
 def test_a_least_mass_leaves_the_missing_type_unassigned(fitted):

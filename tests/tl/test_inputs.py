@@ -362,6 +362,7 @@ def test_a_name_must_be_one_string(mdata, options):
         ra.tl.rot_align(mdata, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie far from all cells")
 def test_raw_counts_after_a_fit_on_normalised_values_warn():
     mdata, raw = clean(), clean()["rna"]
     mdata["rna"].X = mdata["rna"].X.log1p()

@@ -29,19 +29,13 @@ class Outputs(NamedTuple):
 
 
 def of_alignment(matched: Array, order: Array) -> Outputs:
-    """Foretell where each cell's matches lie, with more weight on rare types. `order` holds all cells."""
-    places = matched[order]
-    # Seen from the plain centre, which a common type draws to itself, all other types lie in one direction.
-    rough = _rarity(unit_rows(places - places.mean(axis=0)))
-    cells, weights = _drawn(order, _rarity(_directions(places, rough)))
-    return Outputs(cells, _directions(matched[cells], weights).astype(np.float64), weights)
-
-
-def _directions(places: Array, weights: Array) -> Array:
-    """Centre the places, and raise their weak axes halfway, as the differences between like types lie along those."""
-    centred = places - weights @ places
+    """Foretell where each cell's matches lie. Rare types get more weight. `order` holds all cells."""
+    cells, weights = _drawn(order, _rarity(matched[order]) ** _FAVOUR)
+    centred = matched[cells] - weights @ matched[cells]
     variances, axes = np.linalg.eigh(centred.T * weights @ centred)
-    return unit_rows(centred @ axes * np.maximum(variances, 1e-3 * variances.max() + 1e-30) ** -0.25)
+    # Weak axes are raised halfway, as the differences between like types lie along them.
+    scales = np.maximum(variances, 1e-3 * variances.max() + 1e-30) ** -0.25
+    return Outputs(cells, unit_rows(centred @ axes * scales).astype(np.float64), weights)
 
 
 def of_labels(codes: Array, order: Array) -> Outputs:
@@ -62,10 +56,10 @@ def _drawn(order: Array, weights: Array) -> tuple[Array, Array]:
     return order[is_drawn], kept / kept.sum()
 
 
-def _rarity(directions: Array) -> Array:
-    """Return weights that fall with the share of the cells that lie in about each cell's direction."""
-    sample = directions[:: math.ceil(len(directions) / _DENSITY_SAMPLE)]
-    pieces = blocks(len(directions), _CELLS_PER_BLOCK)
-    near = np.concatenate([np.exp((directions[rows] @ sample.T - 1) / _BANDWIDTH).sum(axis=1) for rows in pieces])
-    weights = np.maximum(near.astype(np.float64), 1) ** -_FAVOUR
-    return np.asarray(weights / weights.sum())
+def _rarity(points: Array) -> Array:
+    """Return the inverse of the share of the cells that lie in about each cell's direction."""
+    directions = unit_rows(points - points.mean(axis=0))
+    sample = directions[:: math.ceil(len(points) / _DENSITY_SAMPLE)]
+    pieces = blocks(len(points), _CELLS_PER_BLOCK)
+    density = np.concatenate([np.exp((directions[rows] @ sample.T - 1) / _BANDWIDTH).mean(axis=1) for rows in pieces])
+    return np.asarray(1 / (density.astype(np.float64) + (len(sample) < len(points)) / len(points)))
