@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,9 +53,13 @@ class _Run:
     def key(self) -> str:
         return str(self.options.get("key_added", "rot"))
 
-    @property
+    @cached_property
     def levels(self) -> list[str]:
         return list(as_reference(self.reference).labels)
+
+    @cached_property
+    def kinds(self) -> list[str]:
+        return [own.kind or "rna" for own in as_reference(self.reference).modalities]
 
     def annotate(self, sample: _Sample, notices: list[str]) -> tuple[dict[str, Any], Annotated]:
         """Label and write one sample, and return the little that is kept of it."""
@@ -77,9 +81,9 @@ class _Run:
             return data
         if self.modality is not None and self.modality not in data.mod:
             raise unknown(self.modality, "the sample's modalities", data.mod)
-        kinds = [own.kind or "rna" for own in as_reference(self.reference).modalities]
         sides = modalities_of(data)
-        name = self.modality or next((side for kind in kinds for side in sides if side.kind == kind), sides[0]).name
+        known = (side for kind in self.kinds for side in sides if side.kind == kind)
+        name = self.modality or next(known, sides[0]).name
         log(f"Of the modalities {preview(data.mod)}, {name!r} is labelled and written. --modality names another.")
         query = data.mod[name]
         for column in set(self.options.get("batch_key", [])) & set(data.obs) - set(query.obs):

@@ -169,8 +169,9 @@ def _of_alignment(result: Result, side: Side) -> Outputs:
 
 def _of_labels(result: Result, side: Side, label_key: str) -> Outputs:
     own = result.sides[side]
-    if find_column(own, label_key) is not None and (labels(own, label_key).codes >= 0).any():
-        known = labels(own, label_key)[result.rows[side]]
+    given = None if find_column(own, label_key) is None else labels(own, label_key)
+    if given is not None and (given.codes >= 0).any():
+        known = given[result.rows[side]]
     else:
         known = Transfer.of(result, label_key, side).labels
     if len(known.remove_unused_categories().categories) < 2:

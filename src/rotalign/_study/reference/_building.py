@@ -1,5 +1,6 @@
 """From the cells of an atlas to its reference."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -98,4 +99,4 @@ def _some_of_each(members: Array, points: Array) -> Array:
     """Return an even sample of each prototype's cells, in rising order."""
     pools = [own for own in by_group(members + 1)[1:] if len(own)]
     in_order = (own[np.argsort(points[own, 0], kind="stable")] for own in pools)
-    return np.sort(np.concatenate([own[:: -(-len(own) // _MOST_CELLS)] for own in in_order]))
+    return np.sort(np.concatenate([own[:: math.ceil(len(own) / _MOST_CELLS)] for own in in_order]))
