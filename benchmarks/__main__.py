@@ -3,6 +3,7 @@
 import argparse
 
 from . import (
+    across,
     atlases,
     bent,
     composition,
@@ -31,6 +32,7 @@ from . import (
 MODULES = (
     separate,
     samples,
+    across,
     atlases,
     references,
     features,

@@ -1,0 +1,89 @@
+"""Labels across assays: whole, depleted and sorted samples, under several seeds and several draws of their cells."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from . import references
+from .harness import over, peer, write_table
+from .peers.inputs import transfer_inputs
+from .protocol import SEEDS
+from .samples import common_type, keeping, make_sample
+from .separate import make_task
+
+PAIRS = ("cortex_atac", "blood_atac", "pbmc_adt", "pbmc_cytof", "cortex_osmfish", "hypothalamus_merfish")
+#: Each kind of sample, with the ranks of the types that it is depleted of or sorted for.
+PLACES = {"whole": (0,), "depleted": (0, 1, 2), "sorted": (0, 1)}
+#: A task swings if its accuracies differ by more than this.
+SWING = 0.1
+
+
+def sample(name, kind, place, draw=0):
+    """Return a pair as it is, or with the source "depleted" of one type or "sorted" for it."""
+    if kind != "depleted":
+        return make_sample(name, draw, kind, place)
+    task = make_task(name, draw)
+    return keeping(task, task.source_labels != common_type(task, place), slice(None))
+
+
+def direct(task, seed):
+    return task.align(rng=seed).score()
+
+
+def through_a_reference(task, seed):
+    query = references.annotated(*task.sides, task.target_labels, links=task.links, rng=seed)
+    return task.score(query.obs["cell_type_rot"].to_numpy(object))
+
+
+def by_peer(tool):
+    return lambda task, _: task.score(peer(tool, "transfer", **transfer_inputs(task))["predicted"])
+
+
+#: How each row labels a task, and whether its runs differ in the draw of cells and not in the seed.
+ROUTES = {
+    "`rot_align`": (direct, False),
+    "`rot_align`, other draws of the cells": (direct, True),
+    "through a saved reference": (through_a_reference, False),
+    "neighbours on the links": (by_peer("neighbours"), False),
+    "Seurat": (by_peer("seurat"), False),
+}
+
+
+def scores(route, name, kind, run):
+    label, redraws = ROUTES[route]
+    draw, seed = (run, 0) if redraws else (0, run)
+    with warnings.catch_warnings(action="ignore"):  # some of these fits are doubtful, and should be
+        return [{"place": place} | label(sample(name, kind, place, draw), seed) for place in PLACES[kind]]
+
+
+def summary(runs):
+    """Return the accuracy on each kind of sample and on all, and how much it depends on the run."""
+    by_task = runs.groupby(["name", "kind", "place"])["accuracy"]
+    row = runs.groupby("kind", sort=False)["accuracy"].mean().to_dict() | {"all": runs["accuracy"].mean()}
+    if runs["run"].nunique() > 1:
+        row["worst run"] = by_task.min().mean()
+        row["tasks that swing"] = str(np.sum(by_task.max() - by_task.min() > SWING))
+    return row
+
+
+def write_routes(table, routes, runs):
+    found = over(scores, route=routes, name=PAIRS, kind=PLACES, run=runs)
+    rows = {route: summary(part) for route, part in found.groupby("route", sort=False)}
+    write_table(table, pd.DataFrame(rows).T.rename_axis("accuracy"))
+    return found
+
+
+def ours():
+    found = write_routes("across", list(ROUTES)[:3], SEEDS)
+    by_pair = found[found["route"] == "`rot_align`"].groupby("name", sort=False)
+    write_table("across_by_set", pd.DataFrame({name: summary(part) for name, part in by_pair}).T.rename_axis("set"))
+
+
+def peers():
+    for route in list(ROUTES)[3:]:  # which makes their environments, before two processes would try to at once
+        scores(route, "pbmc_cytof", "whole", 0)
+    write_routes("across_peers", list(ROUTES)[3:], SEEDS[:1])
+
+
+TABLES = [ours, peers]
