@@ -41,12 +41,89 @@ def test_the_file_names_no_cell_no_donor_and_no_other_column(tmp_path):
     atlas.obs["diagnosis"] = "secret"
     atlas.obs_names = [f"barcode{row}" for row in range(atlas.n_obs)]
     atlas.uns["note"] = "secret"
+    atlas.var["n_cells-patient_x"] = 1
+    atlas.var["highest_in"] = "patient_y"
+    atlas.var["ensembl-patient_x"] = [f"ENSG{number}" for number in range(atlas.n_vars)]
     ra.tl.make_reference(atlas, "cell_type", "donor").write_h5ad(tmp_path / "reference.h5ad")
     content = (tmp_path / "reference.h5ad").read_bytes()
     assert b"gene7" in content
     assert not [word for word in (b"patient", b"barcode", b"secret", b"diagnosis", b"donor") if word in content]
     with h5py.File(tmp_path / "reference.h5ad") as file:
         assert set(file["obs"]) == {"_index", "cell_type"}
+        assert set(file["var"]) == {"_index", "gene_ids", "rot_noise"}
+
+
+def test_what_identifies_a_feature_is_kept(atlas):
+    symbols = atlas.var_names
+    atlas.var_names = [f"ENSG{number}" for number in range(atlas.n_vars)]
+    starts = np.arange(atlas.n_vars) * 1000
+    atlas.var = atlas.var.assign(feature_name=symbols, seqnames="chr1", txStart=starts, txEnd=starts + 500)
+    atlas.var["hashtag"] = starts == 0
+    var = ra.tl.make_reference(atlas, "cell_type").var
+    assert var["gene_symbols"].tolist() == symbols.tolist()
+    assert var[["chrom", "start", "end"]].iloc[2].tolist() == ["chr1", 2000, 2500]
+    assert var["is_control"].tolist() == (starts == 0).tolist()
+
+
+def marked(adata, tag):
+    """Give each cell a feature of its own, by which a profile shows the cells that it rests on."""
+    marks = anndata.AnnData(9 * np.eye(adata.n_obs, dtype=np.float32), obs=adata.obs[[]])
+    marks.var_names = [f"{tag}_mark{row}" for row in range(adata.n_obs)]
+    return anndata.concat([adata, marks], axis=1, merge="first")
+
+
+@pytest.mark.parametrize(("options", "fewest"), [({}, 4), ({"min_cells": 12}, 12)])
+def test_no_profile_of_any_modality_rests_on_few_cells(options, fewest):
+    cells = counts(300)
+    atlas = assemble({"rna": marked(cells["rna"], "rna"), "adt": marked(cells["adt"][::3], "adt")})
+    ra.pp.prepare(atlas["adt"], kind="rna")  # centred values would have no zeros
+    reference = ra.tl.make_reference(atlas, "cell_type", **options)
+    for name, profiles in (("rna", reference.X), ("adt", reference.obsm["adt_profiles"])):
+        marks = profiles[:, -atlas[name].n_obs :] > 0
+        assert marks.sum(axis=1).min() >= fewest
+        # Cells that always occur together can't be told apart by any difference of profiles.
+        assert np.unique(marks[:, marks.any(axis=0)], axis=1, return_counts=True)[1].min() >= fewest
+        labels = atlas[name].obs["cell_type"].to_numpy(str)
+        is_alike = reference.obs["cell_type"].to_numpy(str)[:, None] == labels
+        assert not (marks & ~is_alike)[is_alike.sum(axis=1) >= fewest].any()
+
+
+def test_a_label_of_few_cells_is_left_out_unless_asked_for(atlas, caplog, tmp_path):
+    atlas.obs["fine"] = atlas.obs["cell_type"].astype(str)
+    first = np.flatnonzero(atlas.obs["fine"] == "A")[:5]
+    atlas.obs.loc[atlas.obs_names[first], "fine"] = ["lone", "pair", "pair", "twin", "twin"]
+    atlas.obsm["X_umap"] = np.random.default_rng(0).normal(size=(atlas.n_obs, 2)).astype(np.float32)
+    reference = ra.tl.make_reference(atlas, "fine")
+    assert "of 5 cells ('lone', 'pair', 'twin')" in caplog.text
+    assert reference.obsm["cells"].min() >= 4
+    assert reference.obsm["cells"].sum() == atlas.n_obs - 5
+    assert not np.isin(reference.obsm["X_umap"], atlas.obsm["X_umap"]).any()
+    reference.write_h5ad(tmp_path / "reference.h5ad")
+    assert b"lone" not in (tmp_path / "reference.h5ad").read_bytes()
+
+    nested = ra.tl.make_reference(atlas, ["cell_type", "fine"])
+    assert nested.obsm["cells"][nested.obs["fine"].isna()].sum() == 5
+    assert "lone" in set(ra.tl.make_reference(atlas, "fine", min_cells=1).obs["fine"])
+    with pytest.raises(ValueError, match="No label in 'fine' has 1,000 cells"):
+        ra.tl.make_reference(atlas, "fine", min_cells=1000)
+
+
+def test_a_label_given_to_one_cell_takes_like_cells_that_have_none(atlas):
+    truth = atlas.obs["cell_type"].copy()
+    atlas.obs.loc[truth.index[truth == "D"][1:], "cell_type"] = np.nan
+    reference = ra.tl.make_reference(atlas, "cell_type")
+    assert reference.obsm["cells"][reference.obs["cell_type"] == "D", 0].tolist() == [4]
+    assert (ra.tl.annotate(atlas, reference, copy=True).obs["cell_type_rot"][truth == "D"] == "D").mean() > 0.9
+
+
+def test_the_encoder_holds_no_mean_that_gives_away_a_cell_left_out(atlas):
+    sc.pp.log1p(atlas)
+    atlas.obs.loc[atlas.obs_names[0], "cell_type"] = np.nan
+    reference = ra.tl.make_reference(atlas, "cell_type")
+    encoder = reference.uns["rotalign_reference"]["modalities"]["adata"]["encoder"]
+    pooled = np.average(reference.X, axis=0, weights=reference.obsm["cells"][:, 0])[encoder["selected"]]
+    assert "means" not in encoder
+    np.testing.assert_allclose(encoder["projection"]["offset"], pooled @ encoder["projection"]["axes"], atol=1e-4)
 
 
 def test_a_rare_type_keeps_prototypes_and_gets_its_cells_back():

@@ -15,8 +15,11 @@ from anndata import AnnData
 from .._caller import way
 from .._checks import preview
 from .._read._columns import labels
+from .._read._controls import is_control
 from .._read._modality import PREPARED, Modality
 from .._read._recipe import Recipe
+from .._read.links._positions import place_headers
+from .._read.links._symbols import id_columns, symbol_columns
 from .._spaces._scaling import dense
 from .._study.reference._reference import Profiles, Reference
 from .._types import Array
@@ -65,15 +68,25 @@ def _compact(profiles: Profiles) -> Array:
 
 
 def _savable_var(profiles: Profiles) -> pd.DataFrame:
-    """Return `var` with its text as categories. Within `uns`, anndata can't write text that has gaps."""
-    var = pd.DataFrame(index=pd.Index(list(map(str, profiles.var.index)), dtype=object))
-    for name, column in profiles.var.items():
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            var[str(name).replace("/", "_")] = column.to_numpy()
-        else:
+    """Return what identifies the features, under our own titles. Other columns, and any title, may name donors."""
+    var = profiles.var
+    columns: dict[str, Any] = {role: var.iloc[:, column] for role, column in place_headers(var.columns).items()}
+    columns |= {title: var[title] for title in ("interval", "feature_types") if title in var}
+    for title, found in (("gene_ids", id_columns(var)), ("gene_symbols", symbol_columns(var))):
+        for number, names in enumerate(dict.fromkeys(map(tuple, found))):
+            columns[f"{title}-{number}" if number else title] = [name or None for name in names]
+
+    saved = pd.DataFrame(index=pd.Index(list(map(str, var.index)), dtype=object))
+    for title, values in columns.items():
+        column = pd.Series(values)
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+            saved[title] = column.to_numpy()
+        elif column.notna().any():  # as categories: within `uns`, anndata can't write text that has gaps
             texts = pd.Categorical(column.astype(object).map(str, na_action="ignore"))
-            var[str(name).replace("/", "_")] = texts.rename_categories(texts.categories.astype(object))
-    return var.assign(**{NOISE: profiles.noise})
+            saved[title] = texts.rename_categories(texts.categories.astype(object))
+    if (controls := is_control(var)).any():
+        saved["is_control"] = controls
+    return saved.assign(**{NOISE: profiles.noise})
 
 
 def _assembled(means: Any, obs: pd.DataFrame, var: pd.DataFrame, obsm: Mapping[str, Any], uns: Any) -> AnnData:

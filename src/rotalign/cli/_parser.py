@@ -103,6 +103,7 @@ _STUDY_FLAGS: _Flags = {
 #: The flags that mirror `make_reference` and `annotate`.
 _REFERENCE_FLAGS: _Flags = {
     **{flag: _STUDY_FLAGS[flag] for flag in ("batch-key", "layer", "rng")},
+    "min-cells": ("the fewest cells that any profile is a mean of; rarer labels are left out", {"type": int}),
     "key": ("the name under which an integrated input stores its study", {}),
 }
 _ANNOTATE_FLAGS: _Flags = {

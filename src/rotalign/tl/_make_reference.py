@@ -8,12 +8,12 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._caller import option
-from .._checks import check_seed, counted, preview
+from .._checks import check_range, check_seed, counted, preview
 from .._logging import alert, log
 from .._read._modality import Modality, PerModality, modalities_of
 from .._read.samples._names import batch_columns
 from .._store._reference import as_anndata
-from .._study.reference._building import build
+from .._study.reference._building import build, with_rare_labels_filled, without_rare_labels
 from .._study.reference._reference import Reference
 from .._types import Seed
 from ._atlas import atlas_of, cell_labels, cell_umap, labelled_modalities
@@ -27,6 +27,7 @@ def make_reference(
     labels: str | Sequence[str],
     batch_key: str | Sequence[str] | None = None,
     *,
+    min_cells: int = 4,
     layer: PerModality = None,
     rng: Seed = 0,
     key: str = "rot",
@@ -34,7 +35,8 @@ def make_reference(
     """Sum a labelled atlas up as a few hundred prototypes, from which :func:`annotate` labels new samples.
 
     A prototype is the mean of some like cells of one label, so a rare type keeps its own. Save the result with
-    ``write_h5ad``. It holds no cell names, no sample names and no column of ``obs`` but the labels.
+    ``write_h5ad``. It holds no single cell's values, no cell names and no sample names. Of ``obs`` it keeps the
+    labels, and of ``var`` the features' names, IDs, types and positions.
 
     Parameters
     ----------
@@ -46,6 +48,9 @@ def make_reference(
         The ``obs`` column of cell types, or several, such as lineages and their types. Cells with none are left out.
     batch_key
         The ``obs`` column of donors or runs, or several. Their differences are removed first.
+    min_cells
+        No profile is a mean of fewer cells, in any modality. A rarer label is filled up with like cells that have
+        no label, or else left out. Raise it for more privacy.
     layer
         The layer to read features from in place of ``.X``, or ``{modality: layer}``.
     rng
@@ -77,6 +82,7 @@ def make_reference(
     """
     levels = _label_columns(labels)
     columns = batch_columns(batch_key)
+    check_range("min_cells", min_cells, "[1, inf)", whole=True)
     check_seed(rng)
     sides = labelled_modalities(modalities_of(data), levels)
     layers = {side.name: side.option("layer", layer) for side in sides}
@@ -84,8 +90,10 @@ def make_reference(
     atlas = atlas_of(data, sides, columns, layers, key, np.random.default_rng(rng))
     table = cell_labels(atlas, levels)
     _check_labels(table, sides[0])
-    reference = build(atlas, table, cell_umap(data, atlas))
-    _report(reference, len(table))
+    table = with_rare_labels_filled(table, atlas.places, min_cells)
+    reference = build(atlas, _common_labels(table, min_cells), cell_umap(data, atlas), min_cells)
+    _check_modalities(reference, [assay.modality for assay in atlas.assays], min_cells)
+    _report(reference, int(table.isna().all(axis=1).sum()))
     return as_anndata(reference)
 
 
@@ -109,11 +117,36 @@ def _check_labels(table: pd.DataFrame, side: Modality) -> None:
         )
 
 
-def _report(reference: Reference, cells: int) -> None:
+def _common_labels(table: pd.DataFrame, min_cells: int) -> pd.DataFrame:
+    """Leave out the labels whose profiles would show single cells, and say which they are."""
+    common = without_rare_labels(table, min_cells)
+    for name, level in table.items():
+        lost = level[common[name].isna()].dropna()
+        if common[name].isna().all():
+            raise ValueError(f"No label in {name!r} has {min_cells:,} cells. Lower {option('min_cells')}.")
+        if len(lost):
+            alert(
+                f"Left out the label in {name!r} of {counted(len(lost), 'cell')} ({preview(lost.unique())}), as a "
+                f"profile of under {min_cells:,} cells would give them away. To keep it, lower {option('min_cells')}."
+            )
+    return common
+
+
+def _check_modalities(reference: Reference, sides: list[Modality], min_cells: int) -> None:
+    """Tell of modalities that measured too few cells of every label."""
+    kept = {profiles.name for profiles in reference.modalities}
+    if lacking := [side.place for side in sides if side.name not in kept]:
+        cause = f"No label has {min_cells:,} cells in {' or '.join(lacking)}"
+        if not kept:
+            raise ValueError(f"{cause}. Lower {option('min_cells')}.")
+        alert(f"{cause}, so the reference has no such profiles. To keep them, lower {option('min_cells')}.")
+
+
+def _report(reference: Reference, unlabelled: int) -> None:
     pooled = int(reference.sizes.sum())
     log(f"Pooled {counted(pooled, 'cell')} into {counted(len(reference.sizes), 'prototype')}.")
-    if pooled < cells:
-        alert(f"Left out {counted(cells - pooled, 'cell')} with no label. The reference lacks their types.")
+    if unlabelled:
+        alert(f"Left out {counted(unlabelled, 'cell')} with no label. The reference lacks their types.")
     for level, rows in reference.recall.groupby("level", sort=False):
         log(f"Cross-validation tells the labels of {level!r} apart with a mean recall of {rows['recall'].mean():.2f}.")
         weak = rows[rows["recall"] < _LEAST_RECALL].sort_values("recall")
