@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,11 +48,20 @@ def test_r_tells_the_label_na_from_a_missing_one(read):
     assert table.astype(object).fillna("missing").to_numpy().tolist() == [["missing", "NA"], ["NA", "missing"]]
 
 
-def test_elsewhere_na_is_a_label_with_a_warning(read):
-    with pytest.warns(UserWarning, match="'NA' in the column 'type' is read as a label"):
-        labels = read(f"Barcode,type\n{A}-1,NA\n{C}-1,\n")["type"]
-    assert labels.iloc[0] == "NA"
-    assert pd.isna(labels.iloc[1])
+@pytest.mark.parametrize("missing", ["", "NA", "N/A", "#N/A", "nan", "<NA>"])
+def test_a_missing_label_is_no_label(missing, read):
+    labels = read(f"Barcode,type\n{A}-1,{missing}\n{C}-1,None\n")["type"]
+    assert labels.dropna().to_dict() == {f"{C}-1": "None"}
+
+
+def test_another_runs_table_is_refused_but_a_few_corrections_are_not(read):
+    barcodes = ["".join(letters) for letters in itertools.islice(itertools.product("ACGT", repeat=8), 400)]
+    rows = [f"{barcode},B\n" for barcode in barcodes]
+    assert len(read("Barcode,type\n" + "".join(rows[:3]), cells=barcodes[:200])) == 3
+    with pytest.raises(ValueError, match="3 name a cell of 'rna', as many as two runs share by chance"):
+        read("Barcode,type\n" + "".join(rows[197:]), cells=barcodes[:200])
+    with pytest.warns(UserWarning, match="under half"):
+        read("Barcode,type\n" + "".join(rows[150:]), cells=barcodes[:200])
 
 
 def test_numbers_are_numbers_unless_they_are_labels_or_codes(read):

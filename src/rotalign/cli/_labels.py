@@ -3,12 +3,13 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._checks import counted, preview, unknown
-from .._logging import log, warn
+from .._logging import log
 from .._read._columns import find_column, labels
 from .._read._modality import Modality
 from .._read.tables._cell_table import read_cell_table
@@ -26,27 +27,58 @@ def join_tables(mdata: MuData, tables: Sequence[tuple[str, Path]], label_keys: C
 
 
 def join_table(owner: str, sides: Sequence[Modality], path: Path, label_keys: Collection[str]) -> dict[str, str]:
-    """Add one table to all the modalities of its `owner`."""
+    """Add one table to all the modalities of its `owner`. Cells that it does not list keep what they had."""
     for side in sides:
         side.check_cell_names()
     frames = [side.adata.obs for side in sides]
     cells = frames[0].index.append([obs.index for obs in frames[1:]]).unique()
-    table = read_cell_table(path, Modality(owner, AnnData(obs=pd.DataFrame(index=cells))), label_keys)
+    tables = [*frames, *(side.mdata.obs for side in sides if side.mdata is not None)]
+    texts = {name for obs in tables for name, values in obs.items() if not _holds_numbers(values)}
+    table = read_cell_table(path, Modality(owner, AnnData(obs=pd.DataFrame(index=cells))), {*label_keys, *texts})
     stored = {title: _storable(title, frames) for title in table}
     if len(set(stored.values())) < len(stored):
         raise ValueError(f"{path} has titles that differ only by '/' and '_', which are stored alike. Rename one.")
-    if replaced := [name for name in stored.values() if any(name in obs for obs in frames)]:
-        warn(f"{path} replaces {preview(replaced)} in the obs of {owner!r}. To keep both, rename its columns.")
-    for obs in frames:
+    for side in sides:
         for title, name in stored.items():
-            obs[name] = table[title].reindex(obs.index)
-    coverage = f"{path} gives {preview(stored.values())} for {len(table):,} of {counted(len(cells), 'cell')}"
-    if 2 * len(table) < len(cells):
-        # Two 10x runs share a few barcodes by chance.
-        warn(f"{coverage} of {owner!r}, which is under half. Check that it describes this sample.")
-    else:
-        log(f"{coverage} of {owner!r}.")
+            side.adata.obs[name] = _updated(side, name, table[title])
+    log(f"{path} sets {preview(stored.values())} for {len(table):,} of {counted(len(cells), 'cell')} of {owner!r}.")
     return stored
+
+
+def _updated(side: Modality, name: str, listed: pd.Series) -> pd.Series:
+    """Return a column with the listed cells' new values. It keeps its type, as far as that can hold them."""
+    old = find_column(side, name)
+    new = listed.reindex(side.adata.obs_names)
+    if old is None:
+        return new
+    is_listed = new.index.isin(listed.index)
+    if _holds_numbers(old) and (_holds_numbers(new) or new.isna().all()):
+        merged = pd.concat([old[~is_listed], pd.to_numeric(new[is_listed])]).reindex(old.index)
+        is_whole = pd.api.types.is_integer_dtype(old) and (merged % 1 == 0).all()
+        return merged.astype(np.int64) if is_whole and not merged.hasnans else merged
+
+    # The table's "3" is the column's 3, and R's TRUE is its True.
+    known = {_spelling(value): value for value in pd.Categorical(old).categories}
+    if pd.api.types.is_bool_dtype(old):
+        known = {spell(str(value)): value for value in (False, True) for spell in (str, str.upper, str.lower)}
+    texts = new.astype(object).map(_spelling, na_action="ignore")
+    if texts.dropna().isin(list(known)).all():
+        merged = old.astype(object).mask(is_listed, texts.astype(object).map(known))
+        can_hold = old.dtype == "category" or not merged.hasnans
+        return merged.astype(old.dtype if can_hold else "boolean" if pd.api.types.is_bool_dtype(old) else "category")
+    # New categories come last, since colours and the order of sections go by position.
+    merged = old.astype(object).map(_spelling, na_action="ignore").astype(object).mask(is_listed, texts)
+    categories = dict.fromkeys([*map(_spelling, pd.Categorical(old).categories), *sorted(set(texts.dropna()))])
+    return merged.astype(pd.CategoricalDtype(list(categories), ordered=getattr(old.dtype, "ordered", False)))
+
+
+def _holds_numbers(values: pd.Series) -> bool:
+    return bool(pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values))
+
+
+def _spelling(value: object) -> str:
+    """Return a value as a table has it. A missing value turns a column of whole numbers into floats."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _storable(title: str, frames: list[pd.DataFrame]) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..._checks import preview
+from ..._checks import counted, preview
 from ..._logging import warn
 from .._modality import Modality
 from ._grid import Grid, match_cells, read_grids
@@ -23,6 +23,10 @@ _BARCODE = re.compile(r"[ACGTN]{8}")
 _CODE = re.compile(r"\+|-?(0\d|\d{16})")
 #: How R, pandas and spreadsheets write that a number is missing.
 _NO_NUMBER = re.compile(r"(?i)|nan?|n/a|<na>|#(n/a|div/0!|num!|value!)")
+#: The same for text, where "Nan" may be a name and "None" a treatment.
+_NO_TEXT = ("NA", "N/A", "n/a", "<NA>", "#N/A", "NaN", "nan", "NULL")
+#: Two 10x runs share about a hundredth of their barcodes by chance.
+_SHARED_BY_CHANCE = 0.05
 
 
 def read_cell_table(path: Path, side: Modality, label_keys: Collection[str]) -> pd.DataFrame:
@@ -31,7 +35,8 @@ def read_cell_table(path: Path, side: Modality, label_keys: Collection[str]) -> 
     grid = grids[0]
     matches = match_cells(side.adata.obs_names, grid.column(name_column))
     cells = {row: name for row, name in enumerate(matches) if name is not None}
-    titles, has_row_names = _titles(grid, name_column, list(cells))
+    _check_same_cells(grid, list(cells.values()), side)
+    titles = _titles(grid, name_column, list(cells))
     columns = {index: title for index, title in enumerate(titles) if title and index != name_column}
     if not columns:
         raise ValueError(f"{path} has no titled column beside the cells' names. Add one, with its title on top.")
@@ -42,17 +47,12 @@ def read_cell_table(path: Path, side: Modality, label_keys: Collection[str]) -> 
 
     rows = _row_of_each_cell(grid, cells, list(columns))
     lines = readings(path)[0].split("\n")
-    first_line = lines[grid.numbers[min(cells)] - 1]
-    written_by_r = has_row_names or f'"{grid.column(name_column)[min(cells)]}"' in first_line
     table = {}
     for index, title in columns.items():
         texts = pd.Series(grid.column(index), dtype=object)[list(rows.values())]
-        if written_by_r:
-            # R writes a missing value as NA, and the text "NA" in quotes.
-            missing = [row for row in texts.index[texts == "NA"] if not _is_quoted_na(grid, lines, row, index)]
-            texts[missing] = ""
-        elif title in label_keys and (texts == "NA").any():
-            warn(f"{path}: 'NA' in the column {title!r} is read as a label. If it means no label, leave it empty.")
+        # R writes a missing value as NA, and the text "NA" in quotes.
+        is_text = [row for row in texts.index[texts == "NA"] if _is_quoted_na(grid, lines, row, index)]
+        texts[texts.isin(_NO_TEXT) & ~texts.index.isin(is_text)] = ""
         numbers = None if title in label_keys else _numbers(texts, grid)
         table[title] = pd.Categorical(texts.where(texts != "")) if numbers is None else numbers.to_numpy()
     return pd.DataFrame(table, index=list(rows))
@@ -89,8 +89,22 @@ def _find_names(path: Path, side: Modality) -> tuple[list[Grid], int]:
     return [grid for grid, _ in best], column
 
 
-def _titles(grid: Grid, name_column: int, cell_rows: list[int]) -> tuple[list[str], bool]:
-    """Return each column's title, and whether the header skips the first column, as R's `write.table` does."""
+def _check_same_cells(grid: Grid, named: list[str], side: Modality) -> None:
+    """Refuse another run's table. A sample's own names most of its cells, or few cells but its own."""
+    share = len(named) / min(len(grid.rows) - 1 or 1, side.adata.n_obs)
+    overlap = (
+        f"{grid.origin} has {counted(len(grid.rows), 'line')}, of which {len(named):,} name a cell of {side.name!r}"
+    )
+    if share < _SHARED_BY_CHANCE and _BARCODE.search(named[0]):
+        raise ValueError(
+            f"{overlap}, as many as two runs share by chance. Pass this sample's table, or keep only its rows."
+        )
+    if share < 0.5:
+        warn(f"{overlap}. That is under half of its rows and of the cells. Check that it describes this sample.")
+
+
+def _titles(grid: Grid, name_column: int, cell_rows: list[int]) -> list[str]:
+    """Return each column's title. The header may skip the first column, as R's `write.table` does."""
     body = [grid.rows[row] for row in cell_rows]
     usual_length = Counter(map(len, body)).most_common(1)[0][0]
     width = min(usual_length, max(map(_filled_length, body)))  # without separators that only end a line
@@ -118,7 +132,7 @@ def _titles(grid: Grid, name_column: int, cell_rows: list[int]) -> tuple[list[st
                 f"{grid.place(row)} has {_filled_length(fields)} fields, but the header is for {len(titles)}. "
                 "Put labels in double quotes, or save the table as CSV."
             )
-    return titles, len(titles) > len(header)
+    return titles
 
 
 def _filled_length(fields: list[str]) -> int:
