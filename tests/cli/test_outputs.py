@@ -118,6 +118,17 @@ def test_a_run_that_may_not_fork_still_saves(monkeypatch):
 
 
 @posix
+def test_a_launcher_that_ignores_its_children_costs_no_result():
+    before = signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    try:
+        assert align("-o", "out.h5mu") == 0
+        assert signal.getsignal(signal.SIGCHLD) == signal.SIG_IGN
+    finally:
+        signal.signal(signal.SIGCHLD, before)
+    assert "rot" in ra.io.read("out.h5mu").uns
+
+
+@posix
 @pytest.mark.parametrize("limit", [3000, 100_000])
 def test_a_full_disk_ends_with_one_line_and_no_litter(limit):
     import resource

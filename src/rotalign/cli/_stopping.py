@@ -18,6 +18,8 @@ def stoppable() -> Iterator[None]:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # else the caller has chosen what it does
         numbers.append(signal.SIGINT)
     previous = {number: signal.signal(number, _interrupt) for number in numbers}
+    if hasattr(signal, "SIGCHLD"):  # a launcher that ignores it hands that on, and a writer's status is then lost
+        previous[signal.SIGCHLD] = signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     try:
         yield
     finally:
