@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic, overload
 
+from ..._machine._caches import guard_compiled_code
 from ..._types import Array
 
 #: A tile of this shape takes 32 kB in single precision, which fits the processor's nearest cache.
@@ -27,6 +28,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 def _compile(kernel: Any) -> Any:
     """Compile on first use, and keep the result on disk if numba finds a folder that it can write to."""
+    guard_compiled_code()
     try:
         return njit(cache=True, **_OPTIONS)(kernel)
     except RuntimeError:
