@@ -10,8 +10,10 @@ import mudata
 from anndata import AnnData
 from mudata import MuData
 
+from .._checks import TooLargeError
 from .._logging import alert, log
 from .._machine._caches import import_scanpy
+from .._read._limits import ARRAYS, check_contents, check_sparse
 from .._store._writable import assemble
 from ._packed import bare_name, unpacked
 from ._runs import find_matrix, is_raw
@@ -56,6 +58,7 @@ def read_input(path: Path, *, section: str | None = None, spatial_key: str = "sp
             return assemble(tables) if len(tables) > 1 else tables.popitem()[1]
     matrix = find_matrix(path) if path.is_dir() and not is_zarr(path) else path
     content, from_10x = _read(matrix)
+    check_sparse(matrix, content)
     if from_10x:
         _add_positions(content, path, matrix, section, spatial_key)
     elif is_zarr(path) and isinstance(content, AnnData):
@@ -107,21 +110,31 @@ def _read(path: Path) -> tuple[MuData | AnnData, bool]:
     try:
         with warnings.catch_warnings(action="ignore"):  # about old layouts and duplicate names, which we check later
             if is_zarr(path):
-                return mudata.read_zarr(path) if (path / "mod").is_dir() else anndata.read_zarr(path), False
+                return _read_zarr(path), False
             if path.is_dir() or bare_name(path).endswith("matrix.mtx"):
                 return read_matrix_folder(path), True
             if {".tar", ".tgz", ".zip"} & set(path.suffixes) and not h5py.is_hdf5(path):
                 raise ValueError("unpack the archive first")
-            with unpacked(path) as plain:
-                return _read_hdf5(plain)
+            with unpacked(path, ARRAYS) as plain:
+                return _read_hdf5(plain, path)
+    except TooLargeError:
+        raise
     except Exception as error:  # a damaged file can fail in any way
         raise ValueError(f"{path} can't be read: {str(error).rstrip('.')}. {_FORMS}") from error
 
 
-def _read_hdf5(path: Path) -> tuple[MuData | AnnData, bool]:
+def _read_zarr(path: Path) -> MuData | AnnData:
+    import zarr
+
+    check_contents(path, zarr.open_group(path, mode="r"))
+    return mudata.read_zarr(path) if (path / "mod").is_dir() else anndata.read_zarr(path)
+
+
+def _read_hdf5(path: Path, packed: Path) -> tuple[MuData | AnnData, bool]:
     if not h5py.is_hdf5(path):
         raise ValueError("it is not HDF5")
     with h5py.File(path) as file:
+        check_contents(packed, file)
         groups = set(file)
         if "mod" in groups and any("encoding-type" not in group.attrs for group in file["mod"].values()):
             return _read_early_h5mu(file), False

@@ -4,12 +4,13 @@ import gzip
 import re
 import shutil
 import tempfile
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from glob import escape
 from io import BufferedIOBase
 from pathlib import Path
+
+from .._read._limits import TEXT, Allowance, is_gzipped, opened
 
 #: GEO gzips even what came gzipped.
 _ENDINGS = ("", ".gz", ".gz.gz")
@@ -42,28 +43,15 @@ def find_beside(matrix: Path, names: Iterable[str], folders: Iterable[Path]) -> 
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[BufferedIOBase]:
-    """Open a file, unpacked if its first bytes say so: browsers unpack files and keep their names."""
-    with ExitStack() as stack:
-        file: BufferedIOBase = stack.enter_context(path.open("rb"))
-        try:
-            while _is_gzipped(file):
-                file = stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
-            yield file
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"{path} is cut short or damaged ({error}). Download it again.") from None
-
-
-@contextmanager
-def unpacked(path: Path) -> Iterator[Path]:
+def unpacked(path: Path, allowance: Allowance = TEXT) -> Iterator[Path]:
     """Yield the file under its bare name, for readers that jump about in it. Their errors name the user's file."""
     with ExitStack() as stack:
         if path.is_dir():
             yield path
             return
-        with opened(path) as file:
+        with path.open("rb") as packed, opened(path, allowance) as file:
             plain = path
-            if isinstance(file, gzip.GzipFile) or bare_name(path) != path.name:
+            if is_gzipped(packed) or bare_name(path) != path.name:
                 plain = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rotalign-")), bare_name(path))
                 _copy(file, plain)
         try:
@@ -72,12 +60,6 @@ def unpacked(path: Path) -> Iterator[Path]:
             if error.args and isinstance(error.args[0], str):
                 error.args = (error.args[0].replace(str(plain), str(path)), *error.args[1:])
             raise
-
-
-def _is_gzipped(file: BufferedIOBase) -> bool:
-    start = file.read(2)
-    file.seek(0)
-    return start == b"\x1f\x8b"
 
 
 def _copy(file: BufferedIOBase, path: Path) -> None:

@@ -8,8 +8,9 @@ from typing import Any
 from anndata import AnnData
 
 from .._logging import warn
+from .._read._limits import ARRAYS, check_unpacked, opened
 from .._read.tables._spot_positions import read_positions
-from ._packed import find_beside, find_files, opened, unpacked
+from ._packed import find_beside, find_files, unpacked
 
 POSITIONS = ("tissue_positions.csv", "tissue_positions_list.csv", "tissue_positions.parquet")
 
@@ -39,8 +40,11 @@ def _pictures(positions: Path) -> dict[str, Any]:
 
     def content(name: str) -> bytes | None:
         for path in find_files(positions.parent, name, prefix=positions.name.partition("tissue_positions")[0]):
-            with opened(path) as file:
-                return file.read()
+            with opened(path, ARRAYS) as file:
+                found = file.read()
+            if found.startswith(b"\x89PNG"):  # its header gives the size, and a pixel becomes up to four floats
+                check_unpacked(path, 16 * int.from_bytes(found[16:20]) * int.from_bytes(found[20:24]))
+            return found
         return None
 
     images = {size: content(f"tissue_{size}_image.png") for size in ("hires", "lowres")}

@@ -13,7 +13,8 @@ from anndata import AnnData
 from .._caller import way
 from .._logging import log
 from .._read._controls import is_control
-from ._packed import find_files, opened
+from .._read._limits import check_shape, opened
+from ._packed import find_files
 
 _FEATURE_FILES = ("features.tsv", "genes.tsv", "peaks.bed")
 #: Cell Ranger writes the first three, and Cell Ranger ARC all six.
@@ -32,12 +33,17 @@ def read_matrix_folder(path: Path) -> AnnData:
         raise ValueError("it has no matrix.mtx")
     barcodes = _table(matrices[0], "barcodes.tsv")[0].tolist()
     var = _features(matrices[0])
-    counts = sp.csr_matrix(scipy.io.mmread(io.BytesIO(_whole(matrices[0]))).T, dtype="float32")
-    if counts.shape != (len(barcodes), len(var)):
+    content = _whole(matrices[0])
+    n_features, n_cells, n_entries, *_ = scipy.io.mminfo(io.BytesIO(content))
+    if (n_cells, n_features) != (len(barcodes), len(var)):
         raise ValueError(
-            f"its matrix has {counts.shape[0]:,} cells and {counts.shape[1]:,} features, but it names "
+            f"its matrix has {n_cells:,} cells and {n_features:,} features, but it names "
             f"{len(barcodes):,} and {len(var):,}, so a file is cut short or belongs to another matrix"
         )
+    check_shape(matrices[0], (n_cells, n_features))
+    if n_entries > len(content):  # the reader would set memory aside for them all
+        raise ValueError(f"its matrix claims {n_entries:,} entries in {len(content):,} bytes, so it is cut short")
+    counts = sp.csr_matrix(scipy.io.mmread(io.BytesIO(content)).T, dtype="float32")
     return AnnData(counts, obs=pd.DataFrame(index=barcodes), var=var)
 
 
@@ -89,7 +95,6 @@ def _features(matrix: Path) -> pd.DataFrame:
         return pd.DataFrame({"feature_types": "Peaks"}, index=peaks.tolist())
     if table.shape[1] == 1:  # as exported from R
         return pd.DataFrame(index=table[0].tolist())
-    table = table.iloc[:, : len(_FEATURE_COLUMNS)]
     table.columns = _FEATURE_COLUMNS[: table.shape[1]]
     return table.set_index("name").rename_axis(None)
 
@@ -103,7 +108,11 @@ def _beside(matrix: Path, name: str) -> list[Path]:
 def _table(matrix: Path, name: str) -> pd.DataFrame:
     if not (found := _beside(matrix, name)):
         raise ValueError(f"it has no {name}")
-    return pd.read_csv(io.BytesIO(_whole(found[0])), sep="\t", header=None, dtype=str, keep_default_na=False)
+    content = io.BytesIO(_whole(found[0]))
+    width = pd.read_csv(content, sep="\t", header=None, nrows=1).shape[1]
+    content.seek(0)
+    columns = range(min(width, len(_FEATURE_COLUMNS)))
+    return pd.read_csv(content, sep="\t", header=None, usecols=columns, dtype=str, keep_default_na=False)
 
 
 def _whole(path: Path) -> bytes:

@@ -6,6 +6,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import counted, preview
+from .._read._limits import read_parquet
 from ._packed import find_beside, unpacked
 from ._tenx import PROBE_CONTROLS
 
@@ -49,7 +50,7 @@ def add_cells(adata: AnnData, path: Path, spatial_key: str) -> None:
 def _read(path: Path) -> pd.DataFrame:
     with unpacked(path) as plain:
         try:
-            return pd.read_parquet(plain) if plain.suffix == ".parquet" else pd.read_csv(plain, dtype={"cell_id": str})
+            return read_parquet(plain) if plain.suffix == ".parquet" else pd.read_csv(plain, dtype={"cell_id": str})
         except ImportError:
             raise RuntimeError(f"{path} is a Parquet file, which needs a reader. Run `pip install pyarrow`.") from None
         except Exception as error:  # a damaged file can fail in any way

@@ -20,6 +20,9 @@ Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | Iterable[Sequence[Any]] | 
 _SEPARATORS = "\t,;| "
 #: Cell Ranger ends a barcode in "-1", which R turns into ".1" and some tools drop.
 _FIRST_SAMPLE = re.compile(r"(?<=[ACGTN]{8})[-.]1$")
+#: Rows that are filled up to the longest one may grow this many times, or to this many fields in all.
+_MOST_PADDING = 50
+_SMALL_GRID = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def read_grids(path: Path, merit: Callable[[Grid], Any]) -> list[Grid]:
     present = [separator for separator in _SEPARATORS if separator in texts[0]] or [","]
     ways = [list(_split(path, texts, separator)) for separator in present]
     if not any(ways):
-        raise ValueError(f"{path} has no rows. Write or copy it again.")
+        raise ValueError(f"{path} has no rows, or none of like lengths. Write or copy it again.")
     return max(filter(None, ways), key=lambda grids: max(map(merit, grids)))
 
 
@@ -96,7 +99,9 @@ def _split(path: Path, texts: list[str], separator: str) -> Iterator[Grid]:
         except csv.Error:
             continue
         filled = {number: row for number, row in lines if any(row)}
-        if filled:
+        lengths = [len(row) for row in filled.values()]
+        # Readers go through every column of every row, so one very long line would cost far more than its size.
+        if filled and len(lengths) * max(lengths) <= max(_MOST_PADDING * sum(lengths), _SMALL_GRID):
             yield Grid(str(path), list(filled.values()), list(filled), separator=separator)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._checks import counted, preview
+from .._limits import read_parquet
 from ._grid import Grid, find_header, match_cells, read_grids
 from ._numbers import first_ambiguous, number
 
@@ -36,7 +37,7 @@ def read_positions(path: Path, barcodes: pd.Index) -> pd.DataFrame:
 
 def _read_parquet(path: Path) -> pd.DataFrame:
     try:
-        return pd.read_parquet(path, columns=_COLUMNS)
+        return read_parquet(path, _COLUMNS)
     except ImportError:
         raise RuntimeError(f"{path} is a Parquet file, which needs a reader. Run `pip install pyarrow`.") from None
     except Exception as error:  # a damaged file can fail in any way

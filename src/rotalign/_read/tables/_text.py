@@ -1,12 +1,12 @@
 """Text files, gzipped or not and in any usual encoding, whole or line by line."""
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from .._limits import opened
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,19 +51,16 @@ def is_decoded(text: str) -> bool:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tuple[io.BufferedReader | gzip.GzipFile, str | None]]:
+def _opened(path: Path) -> Iterator[tuple[io.BufferedReader, str | None]]:
     """Give a file's unpacked bytes, and its encoding if that is UTF-16 or UTF-32."""
     wide = None
     try:
-        with path.open("rb") as packed:
-            file = gzip.GzipFile(fileobj=packed) if packed.peek(2).startswith(b"\x1f\x8b") else packed
+        with opened(path) as file:
             head = file.peek(_HEAD)[:_HEAD]
             if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
                 raise ValueError(f"{path} is a workbook or an archive, not text. Save the table as CSV.")
             wide = _wide_encoding(head)
             yield file, wide
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not valid {wide} text, which it starts as. Save it again as UTF-8.") from None
 

@@ -1,0 +1,146 @@
+"""Limits on what a file may unpack to or claim to hold, so that a small one can't fill the memory or the disk."""
+
+import gzip
+import io
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+from mudata import MuData
+
+from .._checks import TooLargeError, check_memory
+
+
+class Allowance(NamedTuple):
+    """A file may unpack to `ratio` times its size, and however small it is, to `least` bytes."""
+
+    ratio: int
+    least: int
+
+    def check(self, path: Path, stored: int, unpacked: int) -> None:
+        """Refuse a file of `stored` bytes that unpacks to more."""
+        if unpacked > (most := max(self.ratio * stored, self.least)):
+            raise TooLargeError(
+                f"{path} has {stored:,} bytes and unpacks to over {most / 1e6:,.0f} MB, which is past the limit of "
+                f"{self.ratio} times its size. If it is not damaged, save it with no compression."
+            )
+
+
+#: Gzip shrinks a matrix about fivefold and a GTF about thirtyfold.
+TEXT = Allowance(100, 10**7)
+#: A dense matrix that is 99% zeros shrinks up to about 200-fold, and one of nothing else a thousandfold.
+ARRAYS = Allowance(500, 25 * 10**7)
+#: Of a matrix's cells, and of its features. Visium HD has 11 million bins, and a genome 6 million tiles.
+LONGEST_AXIS = 50_000_000
+#: What a name, or any other text, takes in memory.
+_BYTES_OF_A_NAME = 64
+#: GEO gzips even what came gzipped.
+_MOST_GZIP_LAYERS = 3
+
+
+class _Metered(io.RawIOBase):
+    """Unpacks one layer of gzip, and stops at the limit."""
+
+    def __init__(self, packed: io.BufferedReader, path: Path, allowance: Allowance) -> None:
+        self._file = gzip.GzipFile(fileobj=packed, mode="rb")
+        self._path = path
+        self._stored = path.stat().st_size
+        self._allowance = allowance
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._file.readinto(buffer)
+        self._allowance.check(self._path, self._stored, self._file.tell())
+        return count
+
+
+def is_gzipped(file: io.BufferedReader) -> bool:
+    """Go by the first bytes: browsers unpack files and keep their names."""
+    return file.peek(2).startswith(b"\x1f\x8b")
+
+
+@contextmanager
+def opened(path: Path, allowance: Allowance = TEXT) -> Iterator[io.BufferedReader]:
+    """Give a file's bytes, unpacked if it is gzipped."""
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
+        try:
+            for _ in range(_MOST_GZIP_LAYERS):
+                if is_gzipped(file):
+                    file = stack.enter_context(io.BufferedReader(_Metered(file, path, allowance)))
+            if is_gzipped(file):
+                raise ValueError(f"{path} is gzipped over {_MOST_GZIP_LAYERS} times. Unpack it first.")
+            yield file
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"{path} is cut short, or a damaged gzip file ({error}). Download it again.") from None
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    """Refuse a matrix with more cells or features than any experiment has."""
+    if max(shape) > LONGEST_AXIS:
+        raise TooLargeError(
+            f"{path} claims a matrix of {' by '.join(f'{length:,}' for length in shape)}, which is past the limit of "
+            f"{LONGEST_AXIS:,} cells or features. If it is not damaged, split it."
+        )
+
+
+def check_contents(path: Path, root: Any) -> None:
+    """Refuse an HDF5 file or a Zarr store by its headers, before any array is read. `root` is its top group."""
+    n_bytes = 0
+    n_names = 0
+    for node in _nodes(root):
+        if hasattr(node, "dtype"):
+            shape = node.shape or ()
+            width = _BYTES_OF_A_NAME if node.dtype.kind in "OT" else node.dtype.itemsize
+            n_bytes += width * max(math.prod(shape), math.prod(node.chunks or ()))  # a chunk is unpacked whole
+        else:  # a sparse matrix has its shape as an attribute
+            shape = tuple(map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape", ()))))
+        if len(shape) == 2:
+            check_shape(path, shape)
+            n_names = max(n_names, sum(shape))  # which anndata makes up if the file has none
+    check_unpacked(path, n_bytes + _BYTES_OF_A_NAME * n_names)
+
+
+def check_unpacked(path: Path, n_bytes: int) -> None:
+    """Refuse a file or folder whose headers claim so many bytes, if that is past the limit or the memory."""
+    stored = sum(part.stat().st_size for part in (path.rglob("*") if path.is_dir() else [path]) if part.is_file())
+    ARRAYS.check(path, stored, n_bytes)
+    check_memory(f"Reading {path}", n_bytes, "Save fewer cells or layers, or use a larger machine.")
+
+
+def read_parquet(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
+    """Read a table whose header is within the limits."""
+    from pyarrow.parquet import read_metadata
+
+    header = read_metadata(path)
+    check_unpacked(path, header.num_rows * (8 * header.num_columns + _BYTES_OF_A_NAME))
+    return pd.read_parquet(path, columns=columns)
+
+
+def _nodes(group: Any) -> Iterator[Any]:
+    for name in group:
+        yield (node := group[name])
+        if not hasattr(node, "dtype"):
+            yield from _nodes(node)
+
+
+def check_sparse(path: Path, data: AnnData | MuData) -> None:
+    """Refuse entries that lie outside their matrix's shape, on which SciPy would crash the process."""
+    for adata in data.mod.values() if isinstance(data, MuData) else [data]:
+        raw = [] if adata.raw is None else [adata.raw.X]
+        for matrix in (adata.X, *raw, *adata.layers.values(), *adata.obsm.values(), *adata.obsp.values()):
+            if sp.issparse(matrix) and matrix.format in ("csr", "csc"):
+                try:
+                    matrix.check_format()
+                except ValueError as error:
+                    raise ValueError(
+                        f"{path} is damaged: a sparse matrix contradicts its shape ({error}). Write or copy it again."
+                    ) from None
