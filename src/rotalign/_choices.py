@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 PenaltyName = Literal["l1", "l12", "nuclear", "rank", "orthogonal"]
-SolverName = Literal["auto", "pot", "stream", "landmark", "stochastic", "dask"]
+SolverName = Literal["auto", "dense", "pot", "stream", "landmark", "stochastic", "dask"]
 Strategy = Literal["neighbours", "reference"]
 PairMapping = Literal["rigid", "affine", "smooth", "entropic"]
 #: A stack chains its maps, and "entropic" gives no map of the whole plane to chain.
@@ -26,6 +26,7 @@ PENALTIES: dict[PenaltyName, PenaltyKind] = {
 }
 #: Each solver's Sinkhorn back end. `None` leaves it to the size of each problem.
 SOLVERS: dict[SolverName, str | None] = {
+    "dense": "dense",
     "pot": "pot",
     "stream": "stream",
     "landmark": None,

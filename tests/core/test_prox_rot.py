@@ -139,7 +139,7 @@ def test_too_large_a_weight_ends_at_the_independent_plan():
         ({"a": -np.ones(50)}, "negative"),
         ({"epsilon": 0}, "epsilon=0 is out of range"),
         ({"fused": np.full((50, 40), np.nan)}, "fused has NaN"),
-        ({"backend": "gpu"}, "'pot', 'stream', 'dask'"),
+        ({"backend": "gpu"}, "'dense', 'pot', 'stream', 'dask'"),
     ],
 )
 def test_bad_input_is_refused(options, message):

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from rotalign._threads import in_threads, serial_blas, thread_count
 from rotalign.core import sinkhorn
 
-BACKENDS = ["pot", "stream"]
+BACKENDS = ["dense", "pot", "stream"]
 
 
 def problem(n, m, width=4, seed=0):

@@ -141,7 +141,7 @@ def test_the_log_follows_scanpys_verbosity(mdata, caplog, request):
         sc.settings.verbosity = verbosity
         ra.tl.rot_align(mdata, **PLAIN)
         lines = [record.message for record in caplog.records if record.levelno == logging.INFO]
-        assert any("solver='pot'" in line for line in lines) == speaks
+        assert any("solver='dense'" in line for line in lines) == speaks
 
 
 def test_non_convergence_warns_once(mdata):

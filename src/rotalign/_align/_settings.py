@@ -94,7 +94,7 @@ class Settings:
 
 def _solver_by_size(pairs: int) -> SolverName:
     if pairs <= DENSE_PAIRS:
-        return "pot"
+        return "dense"
     if pairs <= STREAM_PAIRS:
         return "stream"
     return "landmark"

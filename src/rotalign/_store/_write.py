@@ -176,14 +176,15 @@ def _unstructured(alignment: Alignment, data: Sides[Representation], params: dic
     if finished.landmarks is not None:
         target_cells = target_cells[finished.landmarks]
     largest = coupling.largest_entries(_ROW_MASS, _MOST_ENTRIES // coupling.shape[0])
-    absolute = {
+    found = {
         "absolute_epsilon": float(problem.epsilon),
         "absolute_lambda": float(getattr(problem.penalty, "weight", 0)),
         "gain": float(problem.gain),
+        "sinkhorn_by": " and ".join(sorted(finished.iterated_by)) or "rotalign",
     }
     uns: dict[str, Any] = {
         "version": VERSION,
-        "params": params | absolute,
+        "params": params | found,
         "M": transform.axes._asdict() if isinstance(transform, Factored) else transform.matrix,
         "source_features": data.source.recipe.columns,
         "target_features": data.target.recipe.columns,

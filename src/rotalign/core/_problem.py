@@ -57,7 +57,7 @@ class Problem:
         pairs = len(self.weights.source) * len(self.weights.target)
         if pairs <= _CHEAP_PAIRS or self.truncation:
             return self
-        return replace(self, backend=None if self.backend == "pot" else self.backend, truncation=_TRUNCATION)
+        return replace(self, truncation=_TRUNCATION)
 
     def plan(self, transform: Transform, start: Array | None, *, tol: float, max_iter: int = 10_000) -> Coupling:
         """Solve for the plan of an M, from the target potential `start`."""

@@ -12,7 +12,7 @@ from ._cost import Cost
 from ._coupling import Coupling
 from ._dual import Dual
 
-BackendName: TypeAlias = Literal["pot", "stream", "dask"]
+BackendName: TypeAlias = Literal["pot", "dense", "stream", "dask"]
 
 #: L1 errors of the marginals. A start that is far is restarted at once, and one that is near never is.
 _NEAR = 1e-3
@@ -46,7 +46,8 @@ def sinkhorn(
     balance
         The exponent ρ/(ρ+ε) of unbalanced Sinkhorn; 1 is balanced. The plan is rescaled to mass 1.
     backend
-        ``"pot"`` holds the dense cost. ``"stream"`` and ``"dask"`` take memory linear in points.
+        ``"pot"`` leaves the iterations to POT, and ``"dense"`` takes our accelerated ones. Both hold the dense cost.
+        ``"stream"`` and ``"dask"`` take memory linear in points.
     max_iter
         The most iterations, of two half-steps each.
     tol

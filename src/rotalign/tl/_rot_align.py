@@ -128,8 +128,9 @@ def rot_align(
     candidate
         Which rival alignment or composition to finish; see :func:`~rotalign.get.candidates`.
     solver
-        ``"auto"`` chooses by size among ``"pot"`` (dense), ``"stream"`` (exact, in linear memory) and ``"landmark"``
-        (linear time). ``"stochastic"`` works on minibatches, and ``"dask"`` on the current Dask client.
+        ``"auto"`` chooses by size among ``"dense"``, ``"stream"`` (exact, in linear memory) and ``"landmark"`` (linear
+        time). ``"pot"`` leaves the Sinkhorn iterations of every step to POT, and is slower. ``"stochastic"`` works on
+        minibatches, and ``"dask"`` on the current Dask client.
     max_iter, tol
         The most steps, and the relative change of M at which they stop. A lower ``tol`` settles M's small entries.
     rng

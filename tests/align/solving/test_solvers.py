@@ -1,4 +1,7 @@
+from unittest.mock import patch
+
 import numpy as np
+import ot
 import pytest
 import scipy.sparse as sp
 from anndata import AnnData
@@ -26,7 +29,7 @@ def test_every_solver_agrees_with_pot(options, monkeypatch):
     monkeypatch.setattr("rotalign._align.solving._finish.LANDMARKS", 96)
     monkeypatch.setattr("rotalign.core._stochastic.BATCH", 150)
     mdata = ra.datasets.simulate(300)
-    for solver, tol in {"pot": 1e-3, "stream": 1e-3, "landmark": 1e-3, "stochastic": 5e-3}.items():
+    for solver, tol in {"pot": 1e-3, "dense": 1e-3, "stream": 1e-3, "landmark": 1e-3, "stochastic": 5e-3}.items():
         ra.tl.rot_align(mdata, solver=solver, key_added=solver, tol=tol, **planted_start(mdata), **options)
         assert mdata.uns[solver]["params"]["solver"] == solver
     assert len(mdata.uns["landmark"]["target_cells"]) <= 96
@@ -38,12 +41,40 @@ def test_every_solver_agrees_with_pot(options, monkeypatch):
         found, exact = (mdata["source"].obsm[f"X_{key}"] for key in (solver, "pot"))
         return np.linalg.norm(found - exact) / np.linalg.norm(exact - exact.mean(axis=0))
 
-    assert plan_error("stream") < 0.01
+    assert max(plan_error("dense"), plan_error("stream")) < 0.01
     is_orthogonal = options.get("penalty") == "orthogonal"
     assert plan_error("stochastic") < (0.1 if is_orthogonal else 0.04)
     # The cells of one landmark share their column of the plan, so it is compared by where it takes the source.
     # An orthogonal M gives full weight to directions of noise, which a sample of the cells does not pin down.
     assert map_error("landmark") < (0.5 if is_orthogonal else 0.15)
+
+
+@pytest.mark.parametrize("balance", [1, 0.9])
+def test_pot_takes_the_iterations_of_every_step(balance, monkeypatch):
+    # As in a large fit, there are drafts and a coarse start.
+    monkeypatch.setattr("rotalign.core._problem._CHEAP_PAIRS", 0)
+    monkeypatch.setattr("rotalign._align.solving._finish._COARSE", 80)
+    # The joint space is no step of the loop.
+    monkeypatch.setattr("rotalign._align._alignment.Alignment.joint", lambda alignment: alignment.embeddings)
+    module, name = (ot, "sinkhorn") if balance == 1 else (ot.unbalanced, "sinkhorn_knopp_unbalanced")
+    mdata = ra.datasets.simulate(200)
+    with (
+        patch.object(module, name, wraps=getattr(module, name)) as theirs,
+        patch("rotalign.core._backends._base._extrapolate", side_effect=AssertionError("an iteration of ours")),
+    ):
+        ra.tl.rot_align(mdata, solver="pot", balance=balance, guide=0, tol=1e-3, **planted_start(mdata))
+    cells = [len(call.args[0]) for call in theirs.call_args_list]
+    assert cells.count(200) > len(mdata.uns["rot"]["history"]["change"]) > 1
+    assert min(cells) <= 80
+    assert mdata.uns["rot"]["params"]["sinkhorn_by"] == "POT"
+
+
+def test_a_silent_failure_of_pot_is_mended_and_recorded(mdata, monkeypatch):
+    ra.tl.rot_align(mdata, key_added="auto", **planted_start(mdata))
+    monkeypatch.setattr(ot, "sinkhorn", lambda _, b, *__, **___: (None, {"v": np.full(len(b), np.nan), "niter": 0}))
+    ra.tl.rot_align(mdata, solver="pot", **planted_start(mdata))
+    assert np.abs(plan_of(mdata) - plan_of(mdata, "auto")).sum() < 0.01
+    assert [mdata.uns[key]["params"]["sinkhorn_by"] for key in ("rot", "auto")] == ["POT and rotalign", "rotalign"]
 
 
 @pytest.mark.parametrize("balance", [1, 0.9])

@@ -100,6 +100,8 @@ class Finished:
     #: A few source cells, and where each step of the loop mapped them: steps by cells by columns.
     probes: Array
     trace: Array
+    #: Who took the Sinkhorn iterations of those steps.
+    iterated_by: set[str]
 
 
 class Task(NamedTuple):
@@ -151,6 +153,7 @@ def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator) -> F
         landmarks=landmarks.target,
         probes=source_rows[fitted.probes],
         trace=fitted.trace,
+        iterated_by=fitted.iterated_by,
     )
 
 
@@ -180,14 +183,15 @@ def _on_cells(
         state = _initial_state(problem, initial, settings, rng)
     else:
         _, groups = _stratify(problem, views, Sides(_COARSE, _COARSE), rng)
-        between_groups = replace(pooled(problem, groups), backend=None)
+        # So small a problem is quickest in memory, but who asked for POT gets it at every step.
+        between_groups = replace(pooled(problem, groups), backend="pot" if problem.backend == "pot" else None)
         coarse = _initial_state(between_groups, _pooled_start(initial, groups), settings, rng)
         steps = 1 if settings.solver == "stochastic" else settings.max_iter  # minibatches are to do the work
         solution = alternate(*coarse, max_iter=steps, tol=settings.tol, approximate=True)
         state = _lift(problem, coarse.problem, solution, groups.source)
-    problem, solution, trace = _run(state, probes, display, settings, rng, marginal_tol)
+    problem, solution, trace, iterated_by = _run(state, probes, display, settings, rng, marginal_tol)
     matching = Matching(solution.coupling, Groups.singletons(problem.weights.target))
-    return Finished(problem, solution, matching, None, probes, trace)
+    return Finished(problem, solution, matching, None, probes, trace, iterated_by)
 
 
 def _pooled_start(initial: Cost | Transform, groups: Sides[Groups]) -> Cost | Transform:
@@ -247,11 +251,13 @@ def _lift(problem: Problem, coarse: Problem, solution: Solution, source: Groups)
 
 def _run(
     state: _State, probes: Array, display: Array, settings: Settings, rng: np.random.Generator, marginal_tol: float
-) -> tuple[Problem, Solution, Array]:
+) -> tuple[Problem, Solution, Array, set[str]]:
     """Run the loop at a fixed λ. If M drifts off the sparsity or rank asked for, set λ again and rerun."""
     trace: list[Array] = []
+    iterated_by: set[str] = set()
 
     def watch(coupling: Coupling) -> None:
+        iterated_by.update(coupling.backend.iterated_by)
         from_probes = coupling.for_source(coupling.cost.source[probes])
         trace.append(from_probes.average(display).astype(np.float32))
 
@@ -263,7 +269,7 @@ def _run(
         if not retries or settings.structure.holds_for(solution.transform.reduced_matrix):
             break
         state = _calibrate(state.problem, solution.transform, solution.coupling, settings)
-    return state.problem, solution, np.array(trace)
+    return state.problem, solution, np.array(trace), iterated_by
 
 
 def _loop(

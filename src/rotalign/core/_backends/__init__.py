@@ -11,8 +11,8 @@ from ._stream import Stream
 
 __all__ = ["BACKENDS", "DENSE_PAIRS", "Backend", "choose_backend"]
 
-BACKENDS: dict[str, type[Backend]] = {"pot": Pot, "stream": Stream, "dask": Dask}
-#: The most pairs for which POT, with its dense matrices, is the default.
+BACKENDS: dict[str, type[Backend]] = {"dense": InMemory, "pot": Pot, "stream": Stream, "dask": Dask}
+#: The most pairs for which the kernel is kept in memory by default.
 DENSE_PAIRS = 10_000_000
 #: Single precision can't be relied on for a marginal error below this.
 _FINEST_IN_SINGLE = 1e-5

@@ -39,6 +39,8 @@ class Backend:
 
     def __init__(self, cost: Cost) -> None:
         self.cost = cost
+        #: Who has taken Sinkhorn iterations on this cost: "POT", "rotalign" or both.
+        self.iterated_by: set[str] = set()
         self._transposed_from: Backend | None = None
 
     @classmethod
@@ -101,6 +103,7 @@ class Backend:
         """Run Sinkhorn with Anderson acceleration. A leap that lowers the dual gives way to a plain step."""
         if point.error <= tol or max_iter <= 0:
             return point, 0
+        self.iterated_by.add("rotalign")
         slow = self._slow_modes(dual, point)
         trail = [slow.lengthen(point) if slow else point]
         used = 0

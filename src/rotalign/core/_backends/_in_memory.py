@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._caller import setting
+from ..._checks import check_memory
 from ..._threads import in_threads, thread_count
 from ..._types import Array
 from ._base import Backend
@@ -24,7 +26,19 @@ class _Kernel(NamedTuple):
 class InMemory(Backend):
     """Keeps the exponentials, so that a pass is two matrix-vector products until the potential has moved far."""
 
+    #: The tables of all pairs of cells that a solve holds at once.
+    tables = 2
     _kernel: _Kernel | None = None
+
+    @classmethod
+    def check(cls, rows: int, columns: int) -> None:
+        """Refuse a problem whose dense matrices can't fit."""
+        check_memory(
+            f"A dense solve on {rows:,} by {columns:,} cells",
+            cls.tables * 8 * rows * columns,
+            f"Pass {setting('solver', 'auto')}, "
+            '"stream" or "landmark" (backend="stream" in ra.core), which need no dense matrix.',
+        )
 
     def margins(self, epsilon: float, offsets: Array, log_weights: Array, slack: float) -> tuple[Array, Array]:
         """Take both of Sinkhorn's half-steps."""

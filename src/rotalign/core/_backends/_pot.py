@@ -4,8 +4,6 @@ import warnings
 
 import numpy as np
 
-from ..._caller import setting
-from ..._checks import check_memory
 from ..._types import Array
 from .._dual import Dual, Point
 from ._in_memory import InMemory
@@ -14,7 +12,8 @@ from ._tiles import FLOOR
 #: About a second of iterations between our own checks.
 _PAIRS_PER_RUN = 2_000_000_000
 #: Plain Sinkhorn that has not converged after this many iterations gives way to the accelerated one.
-_STALLED_AFTER = 300
+#: At the default ε, a plan between clusters of cells takes up to 300.
+_STALLED_AFTER = 800
 
 
 class Pot(InMemory):
@@ -24,24 +23,18 @@ class Pot(InMemory):
     only a warning, so we take nothing from it but a potential, and evaluate that ourselves.
     """
 
-    @classmethod
-    def check(cls, rows: int, columns: int) -> None:
-        """Refuse a problem whose dense matrices can't fit."""
-        check_memory(
-            f"POT on {rows:,} by {columns:,} cells",
-            5 * 8 * rows * columns,
-            f"Pass {setting('solver', 'auto')}, "
-            '"stream" or "landmark" (backend="stream" in ra.core), which need no dense matrix.',
-        )
+    tables = 5
 
     def iterate(self, dual: Dual, point: Point, *, max_iter: int, tol: float) -> tuple[Point, int]:
         """Run POT until our own check passes. Where it fails or stalls, the log-domain iteration takes over."""
         longest = max(10, _PAIRS_PER_RUN // int(np.prod(self.cost.shape)))
         budget = min(max_iter, _STALLED_AFTER)
         used = 0
-        while point.error > tol and used < budget:
+        # POT takes even a start that is good enough, so that every plan is of its making.
+        while (point.error > tol or not self.iterated_by) and used < budget:
             potential, taken = self._run(dual, point, max_iter=min(longest, budget - used), tol=tol)
             used += taken
+            self.iterated_by.add("POT")
             trial = dual.at(potential) if np.isfinite(potential).all() else point
             if trial.value <= point.value and trial.error >= point.error:
                 break
