@@ -16,6 +16,7 @@ from .._caller import way
 from .._checks import preview
 from .._read._columns import labels
 from .._read._controls import is_control
+from .._read._limits import check_contents
 from .._read._modality import PREPARED, Modality
 from .._read._recipe import Recipe
 from .._read.links._positions import place_headers
@@ -23,6 +24,7 @@ from .._read.links._symbols import id_columns, symbol_columns
 from .._spaces._scaling import dense
 from .._study.reference._reference import Profiles, Reference
 from .._types import Array
+from ._checksums import CHECKSUMS, checksums_of, verify
 from ._records import pack, plain, unpack
 
 #: Of a reference's own format, which is counted apart from that of results.
@@ -40,6 +42,13 @@ _LOGARITHMS = ("log", "tfidf", "clr")
 
 
 def as_anndata(reference: Reference) -> AnnData:
+    """Return a reference as users get it, with checksums."""
+    adata = _laid_out(reference)
+    adata.uns[_RECORD][CHECKSUMS] = checksums_of(adata, adata.uns[_RECORD])
+    return adata
+
+
+def _laid_out(reference: Reference) -> AnnData:
     """Lay a reference out. `.X` and `var` are those of its first modality."""
     first = reference.modalities[0]
     obsm = {_PLACES: reference.places, SIZES: reference.sizes[:, None]}
@@ -110,9 +119,15 @@ def open_reference(given: AnnData | str | PathLike[str]) -> AnnData:
         arrays += [part for own in reference.modalities for part in (own.means, own.noise, own.components)]
         if not all(np.isfinite(part).all() for part in arrays):
             raise ValueError("not all of its values are finite")
+        by_prototype = (reference.sizes[:, None], reference.places, reference.modalities[0].means)
+        if not all(part.any(axis=1).all() for part in by_prototype):  # this needs no checksum
+            raise ValueError("some of its prototypes are all zeros")
+        verify(adata, adata.uns[_RECORD])
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(f"The reference {name} is damaged: {cause}. Make it again with {_maker()}.") from None
+        raise ValueError(
+            f"The reference {name} is damaged: {cause}. Copy it again, or make it with {_maker()}."
+        ) from None
     return adata
 
 
@@ -128,6 +143,8 @@ def _read(path: Path) -> AnnData:
         with h5py.File(path) as file:
             version = file.get(f"uns/{_RECORD}/version")
             record = None if version is None else {"version": version[()]}
+            if record is not None:
+                check_contents(path, file)
         if record is not None and record["version"] <= VERSION:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 return anndata.read_h5ad(path)
@@ -183,7 +200,7 @@ def as_modality(reference: Reference, profiles: Profiles) -> Modality:
 
 def embedded(reference: Reference) -> dict[str, Any]:
     """Return the layout as plain entries, which another AnnData's `uns` can hold."""
-    adata = as_anndata(reference)
+    adata = _laid_out(reference)
     return {"X": adata.X, "obs": adata.obs, "var": adata.var, "obsm": dict(adata.obsm), "record": adata.uns[_RECORD]}
 
 
