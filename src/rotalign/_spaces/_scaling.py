@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lu
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.decomposition import PCA
 
 from .._threads import blocks, in_threads
@@ -82,6 +82,26 @@ def standardised(values: Array) -> Array:
     """Centre points and scale them to a mean squared length of 1."""
     centred = values - values.mean(axis=0, dtype=np.float64).astype(values.dtype)
     return np.asarray(centred / float(np.sqrt(squared_lengths(centred).mean()) or 1))
+
+
+def z_scores(values: Operator, weights: Array, noise: Array) -> Operator:
+    """Return (values − mean) / √(variance + noise) as an operator, so that centring does not fill a sparse matrix."""
+    if not sp.issparse(values):
+        centred = dense(values) - weights @ values
+        return aslinearoperator(centred / np.sqrt(weights @ centred**2 + noise))
+    values = in_double(values.tocsr())
+    means = weights @ values
+    deviations = np.sqrt(np.maximum(weights @ squared(values) - means**2, 1e-12 * means**2) + noise)
+    offsets = aslinearoperator(np.ones((len(weights), 1))) @ aslinearoperator((means / deviations)[None])
+    scaled = sp.csr_matrix(values @ sp.diags(1 / deviations), dtype=np.float32)  # products are then twice as quick
+
+    def times(columns: Array) -> Array:
+        return np.asarray(scaled @ columns.astype(np.float32))
+
+    def transposed_times(columns: Array) -> Array:
+        return np.asarray(scaled.T @ columns.astype(np.float32))
+
+    return LinearOperator(scaled.shape, times, transposed_times, times, np.float64, transposed_times) - offsets
 
 
 def unit_rows(values: Array) -> Array:

@@ -7,19 +7,18 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import rankdata
 
 from ..._evidence._folds import Fold, against_all_partners, hold_out, split
 from ..._spaces._scaling import (
     dense,
     directions,
-    in_double,
     leading_axes,
     random_axes,
-    squared,
     unit_rows,
     varying_columns,
+    z_scores,
 )
 from ..._spaces._sketch import Sketch
 from ..._threads import in_threads
@@ -55,7 +54,7 @@ class Smoothed:
     def of(cls, values: Operator, population: Population, start: Array | None, noise: Array) -> Self:
         """Smooth cells by features, and reduce them from a `start`. `noise` is variance that the rows don't show."""
         weights = population.weights
-        standardised = _standardised(values, weights, noise)
+        standardised = z_scores(values, weights, noise)
         smoothed = aslinearoperator(smoothing(population)) @ standardised
         if start is None:
             loadings = np.eye(values.shape[1])
@@ -254,23 +253,3 @@ def level_agreement(levels: Levels, held_out: Array, weights: Sides[Array]) -> A
     own, excess, variance = against_all_partners(foretold, seen, held_out)
     cosine = own.sum() / (np.linalg.norm(foretold, axis=1).sum() or 1)
     return Agreement(len(own), len(own) * cosine, excess, variance)
-
-
-def _standardised(values: Operator, weights: Array, noise: Array) -> Operator:
-    """Return z-scores as an operator, so that centring does not fill a sparse matrix."""
-    if not sp.issparse(values):
-        centred = dense(values) - weights @ values
-        return aslinearoperator(centred / np.sqrt(weights @ centred**2 + noise))
-    values = in_double(values.tocsr())
-    means = weights @ values
-    deviations = np.sqrt(np.maximum(weights @ squared(values) - means**2, 1e-12 * means**2) + noise)
-    offsets = aslinearoperator(np.ones((len(weights), 1))) @ aslinearoperator((means / deviations)[None])
-    scaled = sp.csr_matrix(values @ sp.diags(1 / deviations), dtype=np.float32)  # products are then twice as quick
-
-    def times(columns: Array) -> Array:
-        return np.asarray(scaled @ columns.astype(np.float32))
-
-    def transposed_times(columns: Array) -> Array:
-        return np.asarray(scaled.T @ columns.astype(np.float32))
-
-    return LinearOperator(scaled.shape, times, transposed_times, times, np.float64, transposed_times) - offsets
