@@ -89,6 +89,13 @@ def test_entries_outside_the_shape_are_refused(small):
     refused(small, "contradicts its shape")
 
 
+def test_a_run_of_zeros_among_the_names_is_refused_and_does_not_hang(small):
+    content = small.read_bytes()
+    start = content.index(b"GCOL") + 100
+    small.write_bytes(content[:start] + bytes(100) + content[start + 100 :])
+    refused(small, "damaged, with a run of zeros")
+
+
 def test_tables_have_limits_too(tmp_path):
     (path := tmp_path / "labels.csv").write_bytes(BOMB)
     refused(path, "past the limit", lambda path: read_grids(path, lambda grid: grid.width))

@@ -3,12 +3,15 @@
 import gzip
 import io
 import math
+import re
+import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
@@ -42,6 +45,11 @@ LONGEST_AXIS = 50_000_000
 _BYTES_OF_A_NAME = 64
 #: GEO gzips even what came gzipped.
 _MOST_GZIP_LAYERS = 3
+#: HDF5 keeps text in "global heap collections". Each begins with this, and then its size in eight bytes.
+_HEAP_MARK = b"GCOL\x01\0\0\0"
+#: Each text in one begins with its number and its size.
+_HEAP_HEADER = struct.Struct("<H6xQ")
+_BYTES_PER_SEARCH = 2**20
 
 
 class _Metered(io.RawIOBase):
@@ -81,6 +89,32 @@ def opened(path: Path, allowance: Allowance = TEXT) -> Iterator[io.BufferedReade
             yield file
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{path} is cut short, or a damaged gzip file ({error}). Download it again.") from None
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """Open a file, unless it has a run of zeros among its text. HDF5 would loop on that for ever, deaf to Ctrl-C."""
+    with path.open("rb") as file:
+        for start in range(0, path.stat().st_size, _BYTES_PER_SEARCH):
+            file.seek(start)
+            block = file.read(_BYTES_PER_SEARCH + len(_HEAP_MARK) - 1)
+            for found in re.finditer(_HEAP_MARK, block):
+                _check_heap(file, start + found.end())
+    return h5py.File(path)
+
+
+def _check_heap(file: io.BufferedReader, position: int) -> None:
+    """Step from each text to the next, as HDF5 does. Number 0 is the free space, which counts its own header."""
+    file.seek(position)
+    left = int.from_bytes(file.read(8), "little") - _HEAP_HEADER.size
+    while left >= _HEAP_HEADER.size and len(header := file.read(_HEAP_HEADER.size)) == _HEAP_HEADER.size:
+        number, size = _HEAP_HEADER.unpack(header)
+        if number == 0 and size == 0:
+            raise ValueError("it is damaged, with a run of zeros among its names")
+        if number == 0 or size > left:
+            return
+        padded = -(-size // 8) * 8
+        file.seek(padded, io.SEEK_CUR)
+        left -= _HEAP_HEADER.size + padded
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import anndata
-import h5py
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -16,7 +15,7 @@ from .._caller import way
 from .._checks import preview
 from .._read._columns import labels
 from .._read._controls import is_control
-from .._read._limits import check_contents
+from .._read._limits import check_contents, open_hdf5
 from .._read._modality import PREPARED, Modality
 from .._read._recipe import Recipe
 from .._read.links._positions import place_headers
@@ -140,7 +139,7 @@ def _read(path: Path) -> AnnData:
         raise FileNotFoundError(f"The reference {path} is not a file. Check the path.")
     try:
         # A whole atlas that was passed by mistake is refused before it is loaded.
-        with h5py.File(path) as file:
+        with open_hdf5(path) as file:
             version = file.get(f"uns/{_RECORD}/version")
             record = None if version is None else {"version": version[()]}
             if record is not None:

@@ -13,7 +13,7 @@ from mudata import MuData
 from .._checks import TooLargeError
 from .._logging import alert, log
 from .._machine._caches import import_scanpy
-from .._read._limits import ARRAYS, check_contents, check_sparse
+from .._read._limits import ARRAYS, check_contents, check_sparse, open_hdf5
 from .._store._writable import assemble
 from ._packed import bare_name, unpacked
 from ._runs import find_matrix, is_raw
@@ -133,7 +133,7 @@ def _read_zarr(path: Path) -> MuData | AnnData:
 def _read_hdf5(path: Path, packed: Path) -> tuple[MuData | AnnData, bool]:
     if not h5py.is_hdf5(path):
         raise ValueError("it is not HDF5")
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         check_contents(packed, file)
         groups = set(file)
         if "mod" in groups and any("encoding-type" not in group.attrs for group in file["mod"].values()):
