@@ -81,7 +81,7 @@ class DrawnCells:
             if find_column(side, label) is not None:
                 drawn.adata.obs[label] = labels(side, label)[rows]
         received = self.result.slots.transferred(label)[0]
-        if received not in source.adata.obs:
+        if received not in source.adata.obs or label not in self.result.transferred:  # it may be an earlier fit's
             tl.transfer_labels(self.result.mdata, label, key=self.result.key)
         colour = f"{label} (both sides)"
         source.adata.obs[colour] = source.adata.obs[received]

@@ -5,8 +5,9 @@ from anndata import AnnData
 
 from .._study.reference._reference import Reference
 from .._types import Array
+from ._earlier import clear
 from ._reference import UMAP, embedded
-from ._slots import Slots, clear
+from ._slots import Slots
 from ._writable import writable
 from ._write import Entries, put_cells
 
@@ -18,9 +19,10 @@ def write_annotation(
     cells, prototypes = entries.cells.values()
     record = embedded(reference) | {"modality": modality, "fitted": prototypes}
     query = writable(query, copy=copy)
-    clear(query, key)
+    entry = entries.uns | {"reference": record}
+    clear(query, key, entry)
     put_cells(query, key, cells)
-    query.uns[key] = entries.uns | {"reference": record}
+    query.uns[key] = entry
     _put_umap(query, Slots(key)["umap"], umap)
     return query
 

@@ -12,6 +12,7 @@ from .._read._embeddings import corrected_embeddings
 from .._read._modality import PREPARED
 from .._read._recipe import Recipe
 from .._types import Array, Side
+from ._earlier import keep_earlier_labels
 from ._records import pack, plain, unpack
 from ._result import Result
 from ._slots import VERSION, Slots, check_unclaimed
@@ -50,11 +51,13 @@ def write_labels(
     mdata = writable(result.mdata, copy=copy)
     rows = result.rows[side]
     adata = mdata.mod[result.sides[side].name] if isinstance(mdata, MuData) else mdata
+    classes = mdata.uns[result.key].setdefault("transfers", {}).setdefault(label_key.replace("/", "_"), {})
+    if side.word not in classes:
+        keep_earlier_labels(adata, result.key, label_key)
     label, probability, all_classes = result.slots.transferred(label_key)
     adata.obs[label] = pd.Categorical.from_codes(spread_out(labels.codes, rows, adata.n_obs), labels.categories)
     adata.obsm[all_classes] = spread_out(probabilities, rows, adata.n_obs)
     adata.obs[probability] = spread_out(certainty, rows, adata.n_obs)
-    classes = mdata.uns[result.key].setdefault("transfers", {}).setdefault(label_key.replace("/", "_"), {})
     classes[side.word] = np.array(list(map(str, labels.categories)), object)
     return mdata
 

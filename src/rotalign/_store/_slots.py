@@ -1,8 +1,8 @@
-"""The stored format: the names of entries, whose they are, and clearing their places."""
+"""The stored format: the names of entries, and whose they are."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from anndata import AnnData
 from mudata import MuData
@@ -45,13 +45,16 @@ class Slots:
 
     key: str
 
+    #: What every fit replaces. Frames and maps are not among them: each belongs to its own tool.
+    ROLES: ClassVar = [role for role in _OBSM | _OBS if role not in ("spatial", "umap")]
+
     def __getitem__(self, role: str) -> str:
         return (_OBSM | _OBS)[role].format(self.key)
 
     @property
     def names(self) -> set[str]:
-        """Those that every fit replaces. Frames and maps are not among them: each belongs to its own tool."""
-        return {self[role] for role in _OBSM | _OBS if role not in ("spatial", "umap")}
+        """Those that every fit replaces."""
+        return {self[role] for role in self.ROLES}
 
     def transferred(self, label_key: str) -> tuple[str, str, str]:
         """Return the names of a transferred label, its probability, and all classes' probabilities."""
@@ -74,16 +77,25 @@ def is_result(entry: object) -> bool:
     return isinstance(entry, Mapping) and "version" in entry and bool({"M", "coupling", "params"} & set(entry))
 
 
+def tool_of(entry: Mapping[str, Any]) -> str:
+    """Name the tool that wrote a result. A pair of sections is laid out as one of cells."""
+    if "samples" in entry and "prototypes" in entry:
+        return "integrate"
+    return "annotate" if isinstance(entry.get("reference"), Mapping) else "rot_align"
+
+
 def is_study(data: object, key: str) -> bool:
     """Say whether a key holds the result of `tl.integrate`."""
-    entry = data.uns.get(key) if isinstance(data, AnnData | MuData) else None
-    return is_result(entry) and "samples" in entry and "prototypes" in entry  # type: ignore[operator]
+    return _holds(data, key, "integrate")
 
 
 def is_annotation(data: object, key: str) -> bool:
     """Say whether a key holds the result of `tl.annotate`."""
-    entry = data.uns.get(key) if isinstance(data, AnnData | MuData) else None
-    return is_result(entry) and isinstance(entry.get("reference"), Mapping)  # type: ignore[union-attr]
+    return _holds(data, key, "annotate")
+
+
+def _holds(data: object, key: str, tool: str) -> bool:
+    return isinstance(data, AnnData | MuData) and is_result(data.uns.get(key)) and tool_of(data.uns[key]) == tool
 
 
 def holders_in(data: AnnData | MuData) -> list[Any]:
@@ -109,7 +121,7 @@ def check_free(mdata: AnnData | MuData, key: str, inputs: set[str | None], *, co
     check_key(key)
     owner = "mdata" if isinstance(mdata, MuData) else "adata"
     taken = {f"{owner}.uns[{key!r}]"} if key in mdata.uns and not is_result(mdata.uns[key]) else set()
-    taken |= Slots(key).names & (inputs | set(_written_by_others(mdata, key)))
+    taken |= Slots(key).names & (inputs | set(written_by_others(mdata, key)))
     # Entries under the default key are ours. Under another, such as "umap", only beside a trace of an earlier fit.
     slots = Slots(key)
     holders = holders_in(mdata)
@@ -123,7 +135,7 @@ def check_free(mdata: AnnData | MuData, key: str, inputs: set[str | None], *, co
 
 def check_unclaimed(mdata: AnnData | MuData, key: str | None, names: Iterable[str]) -> None:
     """Refuse to write, under one key or none, what another has written."""
-    owners = _written_by_others(mdata, key)
+    owners = written_by_others(mdata, key)
     if name := next((name for name in names if name in owners), None):
         raise ValueError(
             f"This would overwrite {name!r}, which belongs to the result {owners[name]!r}. "
@@ -131,7 +143,7 @@ def check_unclaimed(mdata: AnnData | MuData, key: str | None, names: Iterable[st
         )
 
 
-def _written_by_others(mdata: AnnData | MuData, key: str | None) -> dict[str, str]:
+def written_by_others(mdata: AnnData | MuData, key: str | None) -> dict[str, str]:
     """Return the names of all other results' entries, each with its result's key."""
     owners: dict[str, str] = {}
     for other, entry in mdata.uns.items():
@@ -139,22 +151,3 @@ def _written_by_others(mdata: AnnData | MuData, key: str | None) -> dict[str, st
             slots = Slots(other)
             owners |= dict.fromkeys(slots.names.union(*map(slots.transferred, entry.get("transfers", {}))), other)
     return owners
-
-
-def clear(mdata: AnnData | MuData, key: str) -> None:
-    """Remove a result, and all that was derived from it."""
-    slots = Slots(key)
-    holders = holders_in(mdata)
-    listed = mdata.uns.pop(key, {}).get("transfers", {})
-    # Transferred labels are also found by their names, as a MuData that was rebuilt has lost the list of them.
-    suffix = slots.transferred("")[2]
-    labels = {name.removesuffix(suffix) for holder in holders for name in holder.obsm if name.endswith(suffix)}
-    names = slots.names.union(*map(slots.transferred, {*listed, *labels}))
-    names -= set(_written_by_others(mdata, key))
-    # mudata 0.3 copies columns up.
-    pulled = {f"{modality}:{name}" for modality in getattr(mdata, "mod", []) for name in names}
-    for holder in holders:
-        for name in (names | pulled) & set(holder.obs):
-            del holder.obs[name]
-        for name in names & set(holder.obsm):
-            del holder.obsm[name]

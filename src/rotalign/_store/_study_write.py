@@ -14,7 +14,8 @@ from .._study._assay import Assay
 from .._study._joint import Joint
 from .._study._mosaic import Mosaic
 from .._types import Array
-from ._slots import VERSION, Slots, check_unclaimed, clear
+from ._earlier import clear, keep_earlier_labels
+from ._slots import VERSION, Slots, check_unclaimed
 from ._study import Study
 from ._writable import try_update, writable
 from ._write import spread_out
@@ -74,7 +75,7 @@ def write_study(
         by_modality[placed.assay.modality.name] = {name: _spread(own[name], placed.assay.rows, size) for name in own}
 
     data = writable(data, copy=copy)
-    clear(data, key)
+    clear(data, key, entry)
     data.uns[key] = entry
     for name, entries in by_modality.items():
         _put(data.mod[name] if isinstance(data, MuData) else data, entries)
@@ -90,6 +91,8 @@ def write_study_labels(
     names = study.slots.transferred(label_key)
     check_unclaimed(study.data, study.key, names)
     study = Study(writable(study.data, copy=copy), study.key)
+    if label_key.replace("/", "_") not in study.uns.get("transfers", {}):
+        keep_earlier_labels(study.data, study.key, label_key)
     entries = dict(zip(names, (labels, probabilities.max(axis=1), probabilities), strict=True))
     for side, cells in zip(study.modalities, study.cells, strict=True):
         _put(side.adata, {name: _taken(values, cells) for name, values in entries.items()})

@@ -17,8 +17,9 @@ from .._read._representation import Representation
 from .._threads import blocks
 from .._types import Array, Side, Sides
 from ..core._transform import Factored
+from ._earlier import clear
 from ._records import pack
-from ._slots import VERSION, Slots, clear
+from ._slots import VERSION, Slots
 from ._writable import try_update, writable
 
 #: The stored plan keeps the largest entries of each row, until they hold this share of its mass.
@@ -84,7 +85,7 @@ def write(mdata: MuData, key: str, entries: Entries, *, copy: bool) -> MuData:
     mdata = writable(mdata, copy=copy)
     slots = Slots(key)
     stacked = _stacked_embeddings(mdata, entries)
-    clear(mdata, key)
+    clear(mdata, key, entries.uns)
     for name, side in entries.cells.items():
         put_cells(mdata.mod[name], key, side)
     for role, values in stacked.items():
