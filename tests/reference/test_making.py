@@ -155,10 +155,16 @@ def test_batches_are_removed_from_the_profiles():
     def spread_within_the_shared_type(reference):
         return reference.X[reference.obs["cell_type"] == "type0"].var(axis=0).mean()
 
-    with pytest.warns(UserWarning, match="fall apart by obs.'donor'."):
-        plain = ra.tl.make_reference(atlas, "cell_type")
+    plain = ra.tl.make_reference(atlas, "cell_type", "none")
     corrected = ra.tl.make_reference(atlas, "cell_type", "donor")
+    np.testing.assert_array_equal(ra.tl.make_reference(atlas, "cell_type").X, corrected.X)
     assert spread_within_the_shared_type(corrected) < 0.6 * spread_within_the_shared_type(plain)
+
+
+def test_samples_that_are_the_labels_are_not_corrected_away(atlas):
+    wanted = ra.tl.make_reference(atlas, "cell_type")
+    atlas.obs["sample"] = atlas.obs["cell_type"]
+    np.testing.assert_array_equal(ra.tl.make_reference(atlas, "cell_type").X, wanted.X)
 
 
 def test_an_integrated_study_keeps_its_space():

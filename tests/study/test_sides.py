@@ -2,6 +2,7 @@
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assemble, round_trip, share_of_like_neighbours, study
 from sklearn.decomposition import PCA
@@ -36,32 +37,94 @@ def test_a_reference_of_two_batches_is_corrected(n_genes, use_rep, tmp_path):
         assert list(ra.get.transform(mdata).index) == list(rna.var_names)
 
 
-def test_batches_that_split_a_side_are_named():
+def same_donor(adata, space="X_rot_joint"):
+    return share_of_like_neighbours(adata.obsm[space], adata.obs["donor"]).mean()
+
+
+@pytest.mark.parametrize("links", ["auto", None])
+def test_batches_that_split_a_side_are_corrected(links, caplog, tmp_path):
     mdata = assemble(experiments(effect=0.4))
-    with pytest.warns(UserWarning, match=r"fall apart by obs\['donor'\].*batch_key=\"donor\""):
-        ra.tl.rot_align(mdata)
-    assert share_of_like_neighbours(mdata["rna"].obsm["X_rot"], mdata["rna"].obs["donor"]).mean() > 0.95
+    quick = {"links": links, "guide": 0, "init": "random"}
+    ra.tl.rot_align(mdata, **quick)
+    assert "mdata['rna'].obs['donor'] set the cells apart, so they are corrected" in caplog.text
+    assert list(round_trip(mdata, tmp_path).uns["rot"]["params"]["batch_key"]) == ["donor"]
+    assert same_donor(mdata["rna"], "X_rot") < 0.7
+    ra.tl.rot_align(mdata, batch_key="none", **quick)
+    assert same_donor(mdata["rna"], "X_rot") > 0.95
 
 
-def test_batches_that_mix_get_no_warning():
+def test_batches_are_sought_on_a_side_that_lacks_the_given_column():
+    parts = experiments(effect=0.4)
+    parts["query"].obs["lane"] = np.arange(parts["query"].n_obs) % 2
+    mdata = assemble(parts)
+    ra.tl.rot_align(mdata, batch_key="lane")
+    assert same_donor(mdata["rna"], "X_rot") < 0.7
+
+
+def test_batches_that_mix_are_left_alone():
     mdata = assemble(experiments(effect=0))
     ra.tl.rot_align(mdata)
-    assert mdata.uns["rot"]["verdict"] == "supported"
+    assert "batch_key" not in mdata.uns["rot"]["params"]
 
 
-@pytest.mark.parametrize("padding", [0, np.nan])
-def test_a_padded_panel_is_named_and_corrected(padding):
+@pytest.mark.parametrize("links", ["auto", None])
+def test_samples_that_are_cell_types_are_not_corrected_away(links, caplog):
+    parts = experiments(effect=0)
+    parts["rna"].obs["sample"] = parts["rna"].obs["cell_type"]
+    mdata = assemble(parts)
+    ra.tl.rot_align(mdata, links=links, guide=0, init="random")
+    assert "differ as cell types do" in caplog.text
+    assert "batch_key" not in mdata.uns["rot"]["params"]
+    assert share_of_like_neighbours(mdata["rna"].obsm["X_rot"], mdata["rna"].obs["cell_type"]).mean() > 0.95
+
+
+@pytest.mark.parametrize(("padding", "measured"), [(0, 100), (np.nan, 100), (np.nan, 197)])
+def test_a_padded_panel_is_corrected(padding, measured):
     parts = experiments(effect=0.2)
-    is_padding = np.asarray(parts["rna"].obs["donor"] == "b")[:, None] & (np.arange(200) >= 100)
+    is_padding = np.asarray(parts["rna"].obs["donor"] == "b")[:, None] & (np.arange(200) >= measured)
     parts["rna"].X = np.where(is_padding, padding, parts["rna"].X.toarray())
     mdata = assemble(parts)
-    if padding == 0:
-        with pytest.warns(UserWarning, match="100 features .* zero throughout a batch"):
-            ra.tl.rot_align(mdata)
-    ra.tl.rot_align(mdata, batch_key="donor")
-    rna = mdata["rna"]
-    assert share_of_like_neighbours(rna.obsm["X_rot_joint"], rna.obs["donor"]).mean() < 0.75
+    ra.tl.rot_align(mdata)
+    assert same_donor(mdata["rna"]) < 0.75
     assert share_right(mdata) > 0.95
+
+
+def test_a_found_sample_that_lacks_the_modality_is_left_out():
+    rna = study(dict.fromkeys(("a", "b", "c", "query"), SIZES["a"]), effect=0.4)
+    rna.X = rna.X.multiply(np.asarray(rna.obs["donor"] != "c")[:, None]).tocsr()
+    is_query = rna.obs["donor"] == "query"
+    mdata = assemble({"query": rna[is_query].copy(), "rna": rna[~is_query].copy()})
+    with pytest.warns(UserWarning, match="300 cells with no counts"):
+        ra.tl.rot_align(mdata)
+    assert same_donor(mdata["rna"][mdata["rna"].obs["donor"] != "c"]) < 0.7
+
+
+def peaks_called_apart():
+    """Return two samples whose peaks are the same regions, but a few bases apart, and RNA for each region."""
+    parts = experiments(effect=0)
+    samples = [parts["rna"][parts["rna"].obs["donor"] == donor].copy() for donor in "ab"]
+    for shift, sample in zip((0, 7), samples, strict=True):
+        sample.var_names = [f"chr1:{start + shift}-{start + 500}" for start in 1000 * np.arange(1, 201)]
+    atac = anndata.concat(samples, join="outer")
+    genes = [parts["query"].var_names[int(name.split("-")[1]) // 1000 - 1] for name in atac.var_names]
+    return atac, parts["query"], pd.DataFrame({"source": atac.var_names, "target": genes})
+
+
+@pytest.mark.parametrize("has_column", [True, False])
+def test_peaks_called_apart_are_summed(has_column):
+    atac, rna, links = peaks_called_apart()
+    donors = atac.obs["donor"] if has_column else atac.obs.pop("donor")
+    mdata = assemble({"query": atac, "rna": rna})
+    ra.tl.rot_align(mdata, "query", "rna", links=links)
+    assert share_of_like_neighbours(atac.obsm["X_rot_joint"], donors).mean() < 0.7
+    assert share_right(mdata) > 0.95
+
+
+def test_a_mosaic_without_batch_key_has_its_batches_corrected():
+    parts = experiments(effect=0.4)
+    mdata = assemble(parts)
+    ra.tl.integrate(mdata)
+    assert same_donor(mdata["rna"]) < 0.7
 
 
 @pytest.mark.parametrize("is_filtered", [False, True])

@@ -1,5 +1,6 @@
 """The matrix that stands for a modality in a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +38,8 @@ class Representation:
     values: Operator
     #: The number of batches that were corrected.
     batches: int = 0
+    #: Their columns, if the user named none.
+    found_batches: Sequence[str] = ()
 
     @property
     def reading(self) -> str:

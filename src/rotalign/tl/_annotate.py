@@ -18,7 +18,7 @@ from .._read._orientation import check_orientation
 from .._read._representation import Representation, check_size
 from .._read.links._annotation import Annotation
 from .._read.links._find import LinkTable
-from .._read.samples._names import batch_columns, sample_names
+from .._read.samples._names import batch_columns, given_samples
 from .._read.tables._grid import Table
 from .._spaces._scaling import unit_rows
 from .._store._annotation import write_annotation
@@ -35,7 +35,7 @@ from ._job import Job
 from ._notices import report, with_judgement
 from ._options import CellOptions
 from ._rot_align import rot_align
-from ._side import read_side
+from ._side import read_side, type_checks
 from ._transfer_labels import assigned
 
 
@@ -151,8 +151,9 @@ def _read_job(
     check_free(query.adata, options.key_added, {use_rep, *columns}, copy=options.copy)
     profiles, target, table = _linked_modality(query, reference, layers, options)
 
-    (samples,) = sample_names([query], columns)
-    source, link_source = read_side(query, samples, use_rep, layer, rng, knows_batches=bool(columns))
+    (samples,) = given_samples([query], options.batch_key)
+    check, _ = type_checks(Sides(query, target), layers, table)
+    source, link_source = read_side(query, samples, use_rep, layer, check, rng)
     check_size(query, len(source.rows))
     check_size(target, len(reference.sizes))
     check_free(query.adata, options.key_added, {source.recipe.obsm}, copy=options.copy)

@@ -12,9 +12,8 @@ from .._read._controls import is_control
 from .._read._modality import Modality
 from .._read._orientation import check_orientation
 from .._read._raw import with_raw_values
-from .._read._representation import Representation
-from .._read.samples._names import sample_names
-from .._read.samples._suspicion import warn_of_batches
+from .._read.samples._names import BatchKey, batch_columns, found_samples, given_samples
+from .._read.samples._suspicion import check_by_labels, find_batches
 from .._store._reference import UMAP
 from .._store._slots import is_study
 from .._store._study import Study
@@ -43,7 +42,8 @@ def labelled_modalities(sides: list[Modality], levels: list[str]) -> list[Modali
 def atlas_of(
     data: AnnData | MuData,
     sides: list[Modality],
-    columns: list[str],
+    batch_key: BatchKey,
+    levels: list[str],
     layers: dict[str, str | None],
     key: str,
     rng: np.random.Generator,
@@ -53,16 +53,18 @@ def atlas_of(
         check_orientation(side, side)
         if len(sides) > 1:
             side.check_cell_names()
+    columns = batch_columns(batch_key)
     if is_study(data, key):
         study = Study(data, key)
         if not columns or columns == list(study.params.get("batch_key", [])):
             return _of_study(study, layers, rng)
 
-    samples = sample_names(sides, columns)
-    assays = [_assay(side, own, layers[side.name], rng) for side, own in zip(sides, samples, strict=True)]
-    if not columns:
-        for own in assays:
-            warn_of_batches(Representation(own.modality, own.components(), own.rows, own.points))
+    assays = []
+    for side, given in zip(sides, given_samples(sides, batch_key), strict=True):
+        layer = layers[side.name]
+        read = with_raw_values(side, layer)
+        samples = _found_samples(read, layer, _finest_labels(side, sides, levels)) if given is None else given
+        assays.append(_assay(read, samples, layer, rng))
     try:
         mosaic = Mosaic.of(assays, Linking("auto", None, CellOptions.of(rot_align, {}).settings), rng)
     except UnjoinedError as error:
@@ -71,6 +73,27 @@ def atlas_of(
     if len(assays) > 1 or len(joint.samples.categories) > 1:
         _warn_if_doubtful(overall(evidence_of(mosaic, joint, rng)))
     return Atlas([own.assay for own in mosaic.placed], [own.cells for own in mosaic.placed], joint.space.points)
+
+
+def _found_samples(side: Modality, layer: str | None, types: pd.Categorical) -> pd.Categorical:
+    """Seek batches. Samples that coincide with labels are none."""
+    suspects = find_batches(side, layer, check_by_labels(types))
+    if suspects.columns:
+        suspects.announce(side)
+    return found_samples(side, suspects.columns, layer)
+
+
+def _finest_labels(side: Modality, sides: list[Modality], levels: list[str]) -> pd.Categorical:
+    """Return the level that has most labels for a modality's cells. Another modality may carry it."""
+    found = [
+        pd.Series(labels(holder, name), holder.adata.obs_names)
+        for holder in sides
+        for name in levels
+        if find_column(holder, name) is not None
+    ]
+    names = side.adata.obs_names
+    aligned = [level if level.index.equals(names) else level.reindex(names) for level in found]
+    return pd.Categorical(max(aligned, key=pd.Series.nunique))
 
 
 def _of_study(study: Study, layers: dict[str, str | None], rng: np.random.Generator) -> Atlas:
@@ -82,13 +105,12 @@ def _of_study(study: Study, layers: dict[str, str | None], rng: np.random.Genera
             layer = layers[side.name] or side.option("layer", study.params.get("layer"))
             # Cells that were left out have no counts, so their sample is of no account.
             samples = study.samples[np.where(cells >= 0, cells, cells.max())].remove_unused_categories()
-            assays.append(_assay(side, samples, layer, rng))
+            assays.append(_assay(with_raw_values(side, layer), samples, layer, rng))
             numbers.append(cells[assays[-1].rows])
     return Atlas(assays, numbers, study.space.points)
 
 
 def _assay(side: Modality, samples: pd.Categorical, layer: str | None, rng: np.random.Generator) -> Assay:
-    side = with_raw_values(side, layer)
     if layer is None and side.adata.X is None:
         raise ValueError(f"{side.place}.X is None, but a reference needs features. Put the counts there.")
     return Assay.of(side, samples, None, layer, rng=rng)

@@ -16,6 +16,7 @@ from .._read._modality import Modality, PerModality, modalities_of
 from .._read._orientation import check_orientation
 from .._read.links._annotation import Annotation
 from .._read.samples._names import batch_columns, sample_names
+from .._read.samples._suspicion import find_batches
 from .._read.tables._grid import Table
 from .._store._slots import check_free
 from .._store._study_write import study_entry, write_study
@@ -59,7 +60,8 @@ def integrate(
         prove to be the same cells, and else by linked features. Either may go through a third modality.
     batch_key
         The ``obs`` column that names each cell's sample, or several columns, whose combinations are then the samples.
-        A modality that lacks it is one sample, so a MuData may go without.
+        A modality that lacks it is one sample, so a MuData may go without. Its batches are then sought as in
+        :func:`rot_align`, unless this is ``"none"``.
     use_rep
         An ``obsm`` key to correct in place of the features, or ``{modality: key}``. By default the features are read,
         or ``X_pca`` where there is no ``.X``.
@@ -105,6 +107,8 @@ def integrate(
     check_free(data, key_added, {*use_reps, *columns}, copy=copy)
     if len(sides) == 1 or links is None:
         check_layer_is_read(use_reps, layers)
+    if batch_key is None and len(sides) > 1:
+        columns = _found_columns(sides, layers)
     samples = sample_names(sides, columns)
     asks_for_links = genes is not None or are_listed(links)
     _check_request(sides, samples, columns, asks_for_links=asks_for_links)
@@ -129,6 +133,16 @@ def integrate(
     entry = study_entry(mosaic, joint, evidence, verdict, params)
     written = write_study(data, key_added, entry, mosaic, joint, copy=copy)
     return written if copy else None
+
+
+def _found_columns(sides: list[Modality], layers: list[str | None]) -> list[str]:
+    """Return the first column of batches that any modality shows. The verdict tells if they are unlike types."""
+    for side, layer in zip(sides, layers, strict=True):
+        suspects = find_batches(side, layer, None)
+        if suspects.columns:
+            suspects.announce(side)
+            return suspects.columns[:1]
+    return []
 
 
 def _check_request(

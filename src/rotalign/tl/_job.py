@@ -20,12 +20,12 @@ from .._read._orientation import check_orientation
 from .._read._profiles import with_profiles
 from .._read._representation import Representation
 from .._read.links._find import LinkTable
-from .._read.samples._names import batch_columns, sample_names
+from .._read.samples._names import batch_columns, given_samples
 from .._store._slots import check_free
 from .._threads import serial_blas
 from .._types import Array, Operator, Sides
 from ._options import CellOptions, Options
-from ._side import read_side
+from ._side import read_side, type_checks
 
 #: Up to so many features a side, products with M are too small to gain from BLAS's threads.
 _WIDEST_FOR_SERIAL_BLAS = 300
@@ -59,9 +59,11 @@ class Job:
         """The arguments as they are stored, with what was chosen for those left open."""
         source, target = (side.modality.name for side in self.data)
         links = {"links_summary": self.link_table.summary} if self.link_table else {}
-        return (
-            self.options.saved([source, target]) | links | {"source": source, "target": target, "solver": self.solver}
-        )
+        saved = self.options.saved([source, target])
+        if found := [name for side in self.data for name in side.found_batches]:
+            given = batch_columns(self.options.call.arguments["batch_key"])
+            saved["batch_key"] = np.array(list(dict.fromkeys(given + found)), object)
+        return saved | links | {"source": source, "target": target, "solver": self.solver}
 
     def threads(self) -> AbstractContextManager[None]:
         """Leave the cores to our own threads, unless M is wide enough to need those of BLAS.
@@ -89,7 +91,7 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
         settings.check_widths(sum(n_cells), *(side.adata.n_vars for side in sides))
 
     links = choose_links(sides, layers, options.links, options.genes)
-    data, link_sources = _read_sides(sides, use_reps, layers, options)
+    data, link_sources = _read_sides(sides, use_reps, layers, links, options)
     check_free(mdata, options.key_added, {side.recipe.obsm for side in data}, copy=options.copy)
     rows = Sides(*(side.rows for side in data))
     settings.check_widths(sum(map(len, rows)), *(side.values.shape[1] for side in data))
@@ -111,16 +113,20 @@ def read_job(mdata: MuData, options: CellOptions) -> Job:
 
 
 def _read_sides(
-    sides: Sides[Modality], use_reps: Sides[str | None], layers: Sides[str | None], options: CellOptions
+    sides: Sides[Modality],
+    use_reps: Sides[str | None],
+    layers: Sides[str | None],
+    links: LinkTable | None,
+    options: CellOptions,
 ) -> tuple[Sides[Representation], Sides[LinkSource]]:
     """Read each side, and correct it if it has several batches."""
     columns = batch_columns(options.batch_key)
-    batches = sample_names(sides, columns)
-    if columns and all(len(own.categories) == 1 for own in batches):
-        alert(f"Each side is a single batch under {echo('batch_key', ', '.join(columns))}, so nothing was corrected.")
+    batches = given_samples(sides, options.batch_key)
+    if columns and all(samples is None or len(samples.categories) == 1 for samples in batches):
+        alert(f"Each side is a single batch under {echo('batch_key', ', '.join(columns))}, so that corrects nothing.")
     rng = np.random.default_rng(options.rng)
-    requests = zip(sides, batches, use_reps, layers, strict=True)
-    source, target = (read_side(*request, rng, knows_batches=bool(columns)) for request in requests)
+    requests = zip(sides, batches, use_reps, layers, type_checks(sides, layers, links), strict=True)
+    source, target = (read_side(*request, rng) for request in requests)
     return Sides(source[0], target[0]), Sides(source[1], target[1])
 
 

@@ -11,7 +11,6 @@ from .._caller import option
 from .._checks import check_range, check_seed, counted, preview
 from .._logging import alert, log
 from .._read._modality import Modality, PerModality, modalities_of
-from .._read.samples._names import batch_columns
 from .._store._reference import as_anndata
 from .._study.reference._building import build, with_rare_labels_filled, without_rare_labels
 from .._study.reference._reference import Reference
@@ -47,7 +46,8 @@ def make_reference(
     labels
         The ``obs`` column of cell types, or several, such as lineages and their types. Cells with none are left out.
     batch_key
-        The ``obs`` column of donors or runs, or several. Their differences are removed first.
+        The ``obs`` column of donors or runs, or several. Their differences are removed first. By default they are
+        sought as in :func:`rot_align`, and ``"none"`` turns that off.
     min_cells
         No profile is a mean of fewer cells, in any modality. A rarer label is filled up with like cells that have
         no label, or else left out. Raise it for more privacy.
@@ -81,13 +81,12 @@ def make_reference(
     (['cell_type'], 400)
     """
     levels = _label_columns(labels)
-    columns = batch_columns(batch_key)
     check_range("min_cells", min_cells, "[1, inf)", whole=True)
     check_seed(rng)
     sides = labelled_modalities(modalities_of(data), levels)
     layers = {side.name: side.option("layer", layer) for side in sides}
 
-    atlas = atlas_of(data, sides, columns, layers, key, np.random.default_rng(rng))
+    atlas = atlas_of(data, sides, batch_key, levels, layers, key, np.random.default_rng(rng))
     table = cell_labels(atlas, levels)
     _check_labels(table, sides[0])
     table = with_rare_labels_filled(table, atlas.places, min_cells)

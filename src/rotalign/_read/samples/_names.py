@@ -1,5 +1,6 @@
 """Each cell's sample, from one column of `obs` or several."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -10,10 +11,13 @@ from ..._caller import option
 from ..._checks import counted, preview
 from ..._logging import warn
 from .._columns import column, find_column, label_texts
+from .._matrix import empty_cells
 from .._modality import Modality
 
 BatchKey: TypeAlias = str | Sequence[str] | None
 
+#: The `batch_key` under which no batches are sought.
+NO_BATCHES = "none"
 #: What stands for a missing value, so that such cells still form a sample.
 UNNAMED = "unnamed"
 #: Samples that have fewer cells than this on average are not samples, but a measurement or a name.
@@ -27,7 +31,29 @@ def batch_columns(batch_key: BatchKey) -> list[str]:
     names = list(batch_key) if isinstance(batch_key, list | tuple | pd.Index | np.ndarray) else [batch_key]
     if not names or not all(isinstance(name, str) for name in names):
         raise TypeError(f"{option('batch_key')} takes the name of a column of obs, or a list of names.")
-    return list(dict.fromkeys(map(str, names)))
+    return [name for name in dict.fromkeys(map(str, names)) if name != NO_BATCHES]
+
+
+def given_samples(sides: Sequence[Modality], batch_key: BatchKey) -> list[pd.Categorical | None]:
+    """Name each cell's sample in each modality, or return `None` for a modality that `batch_key` says nothing of."""
+    columns = batch_columns(batch_key)
+    is_off = batch_key is not None and not columns
+    return [
+        samples if is_off or any(find_column(side, name) is not None for name in columns) else None
+        for side, samples in zip(sides, sample_names(sides, columns), strict=True)
+    ]
+
+
+def found_samples(side: Modality, columns: list[str], layer: str | None) -> pd.Categorical:
+    """Name the samples by columns that the user did not choose, so that they give no cause for a refusal."""
+    samples = _names_in(side, columns[:1])
+    with contextlib.suppress(ValueError):  # their combinations may be too many
+        samples = _names_in(side, columns) if len(columns) > 1 else samples
+    if columns and layer is None and side.adata.X is not None:
+        # A whole sample may lack this modality. Its cells are left out, so their sample is of no account.
+        is_empty = empty_cells(side.adata)
+        samples[is_empty] = samples[np.argmin(is_empty)]
+    return samples.remove_unused_categories()
 
 
 def sample_names(sides: Sequence[Modality], columns: list[str]) -> list[pd.Categorical]:
