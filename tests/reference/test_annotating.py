@@ -152,11 +152,10 @@ def test_the_querys_batches_are_corrected():
     cells = study({"atlas": (300, 200, 100), "a": (100, 100, 100), "b": (50, 150, 100)}, effect=0.6)
     reference = ra.tl.make_reference(cells[cells.obs["donor"] == "atlas"], "cell_type")
     query = cells[cells.obs["donor"] != "atlas"].copy()
-    with pytest.warns(UserWarning, match="looks like batches"):
-        ra.tl.annotate(query, reference)
-    ra.tl.annotate(query, reference, batch_key="donor")
-    assert is_right(query).mean() > 0.99
-    assert "Corrected 2 batches" in query.uns["rot"]["readings"]["source"]
+    for batch_key in (None, "donor"):
+        labelled = ra.tl.annotate(query, reference, batch_key=batch_key, copy=True)
+        assert is_right(labelled).mean() > 0.99
+        assert "Corrected 2 batches" in labelled.uns["rot"]["readings"]["source"]
 
 
 def test_unlinked_features_are_refused_and_a_table_links_them(reference):
