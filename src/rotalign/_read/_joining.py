@@ -5,7 +5,6 @@ from collections.abc import Collection, Mapping
 from itertools import chain, pairwise
 from typing import Any
 
-import anndata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -13,6 +12,7 @@ from anndata import AnnData
 from .._caller import flag, option, way
 from .._checks import unknown
 from .._logging import log
+from ._concatenation import concatenate, share_counts_layers
 from ._matrix import Matrix, in_order_of
 from ._modality import Modality
 from ._section import coordinate_matrix
@@ -23,7 +23,7 @@ def join_sections(
 ) -> AnnData:
     """Join parts, which are keyed by their places and get changed. `options` are those of the fit."""
     spatial_key = options.get("spatial_key", "spatial")
-    # Joining fills what a part lacks with zeros, which the fit would take for data.
+    share_counts_layers(list(parts.values()))
     for place, part in parts.items():
         _check_slots(place, part, options)
         _settle_coordinates(place, part, spatial_key)
@@ -41,6 +41,7 @@ def join_samples(
     parts: Mapping[str, AnnData], labels: list[pd.Categorical], batch_key: str, options: Mapping[str, str]
 ) -> AnnData:
     """Join one modality's parts in the same way. `options` may name its `use_rep` and its `layer`."""
+    share_counts_layers(list(parts.values()))
     for place, part in parts.items():
         _check_slots(place, part, options, item="cell", embedding="use_rep")
     if "use_rep" in options:
@@ -59,6 +60,9 @@ def join_tables(tables: Mapping[str, AnnData], batch_key: str, options: Mapping[
     """Join the tables of a SpatialData, and leave them as they are."""
     parts = {f"sdata[{name!r}]": stand_in(table) for name, table in tables.items()}
     named = {name: value for name, value in options.items() if isinstance(value, str)}
+    for part in parts.values():  # only the fit reads the joined table
+        for name in set(filter(None, part.layers)) - {named.get("layer")}:
+            del part.layers[name]
     return join_sections(parts, list(tables), batch_key, named)
 
 
@@ -123,9 +127,12 @@ def input_labels(inputs: list[list[AnnData]], names: list[str], batch_key: str) 
     if not all(len(labels.categories) for labels in own) or len(set(found)) < len(found):
         own = list(map(_named_after, own, names))
         if found:
-            log(f"obs[{batch_key!r}] does not tell the inputs apart, and is kept as {batch_key + '_input'!r}.")
+            kept = f"{batch_key}_input"
+            while any(kept in part.obs for part in chain(*inputs)):
+                kept += "_input"
+            log(f"obs[{batch_key!r}] does not tell the inputs apart, and is kept as {kept!r}.")
             for part in chain(*inputs):
-                part.obs = part.obs.rename(columns={batch_key: f"{batch_key}_input"})
+                part.obs = part.obs.rename(columns={batch_key: kept})
     return [_by_part(labels, parts) for labels, parts in zip(own, inputs, strict=True)]
 
 
@@ -149,29 +156,12 @@ def _own_labels(parts: list[AnnData], batch_key: str) -> pd.Categorical:
 
 
 def _join(parts: list[AnnData], labels: list[pd.Categorical], batch_key: str) -> AnnData:
-    with warnings.catch_warnings(action="ignore"):  # about duplicate names, which are mended here
-        for part in parts:
-            part.var_names_make_unique()
-            part.obs = part.obs.drop(columns=batch_key, errors="ignore")
-        adata = anndata.concat(parts, join="outer", fill_value=0, merge="same", uns_merge="unique", pairwise=True)
-    var = pd.concat([part.var for part in parts])
-    adata.var = _storable(var.groupby(level=0).first().reindex(adata.var_names))
-    adata.obs = _storable(adata.obs)
+    for part in parts:
+        part.obs = part.obs.drop(columns=batch_key, errors="ignore")
+    adata = concatenate(parts, [list(own.categories) for own in labels])
     order = list(dict.fromkeys(name for own in labels for name in own.categories))
     adata.obs[batch_key] = pd.Categorical(np.concatenate([own.astype(object) for own in labels]), order)
     if "in_tissue" in adata.obs and pd.api.types.is_numeric_dtype(adata.obs["in_tissue"]):
         # An input that marks no spots has only spots on the tissue.
         adata.obs["in_tissue"] = adata.obs["in_tissue"].astype(float).fillna(1).astype(int)
     return adata
-
-
-def _storable(table: pd.DataFrame) -> pd.DataFrame:
-    """Give a type to the columns that joining left mixed, as where only some inputs had them."""
-    table = table.copy()
-    for title in table.columns[table.dtypes == "object"]:
-        kind = pd.api.types.infer_dtype(table[title])
-        if kind == "boolean":
-            table[title] = table[title].astype("boolean")
-        elif kind != "string" or table[title].hasnans:
-            table[title] = table[title].map(str, na_action="ignore").astype("category")
-    return table

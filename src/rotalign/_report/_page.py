@@ -9,10 +9,12 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from html import escape
 from importlib.metadata import version
+from pathlib import PureWindowsPath
 from typing import Any
 
 import pandas as pd
 
+from .._caller import without_folders
 from .._logging import alert
 
 #: Each verdict's sign and headline. The sign tells them apart without colour.
@@ -96,7 +98,7 @@ def panel(name: str, build: Callable[[], str]) -> str:
         cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
         message = f"The report lacks its part {name!r}, which failed: {cause}."
         alert(message)
-        return note(message)
+        return note(without_folders(message))
 
 
 def paragraph(text: str) -> str:
@@ -132,6 +134,8 @@ def table(values: pd.DataFrame, caption: str = "", tones: Sequence[str | None] |
 def settings(params: Mapping[str, object]) -> str:
     """Return the table of a fit's settings."""
     shown = {name: str(value) for name, value in params.items() if name != "links_summary"}
+    for name in {"links", "pairs", "genes"} & set(shown):  # an older result holds the whole path
+        shown[name] = PureWindowsPath(shown[name]).name  # which splits at either slash
     return table(pd.DataFrame(shown.items(), columns=["setting", "value"]))
 
 

@@ -1,8 +1,11 @@
 """The command line: files and flags in, files out."""
 
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
+from typing import Any
 
 from .._caller import as_command
 from ._errors import one_line
@@ -16,13 +19,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = vars(build_parser().parse_args(argv))
     command = arguments.pop("command")
+    before = _outputs_there(arguments) if arguments.get("force") else set()
     try:
         with stoppable(), as_command(FLAGGED[command]):
             status = import_module(f"{__name__}._{command}").run(**arguments)  # only now, so that --help is instant
     except KeyboardInterrupt:
-        print("rotalign: interrupted.", file=sys.stderr)
+        print(f"rotalign: interrupted.{_leftovers(arguments, before)}", file=sys.stderr)
         return 130
     except (ArithmeticError, EOFError, MemoryError, OSError, RuntimeError, ValueError) as error:
-        print(f"rotalign: error: {one_line(error)}", file=sys.stderr)
+        print(f"rotalign: error: {one_line(error)}{_leftovers(arguments, before)}", file=sys.stderr)
         return 1
     return status or 0
+
+
+def _outputs_there(arguments: dict[str, Any]) -> set[tuple[Path, int]]:
+    """Return the outputs that exist and are no input, each with its time."""
+    paths = {arguments.get(flag) for flag in ("output", "table", "report")} - {None, *arguments["inputs"]}
+    return {(path, path.stat().st_mtime_ns) for path in paths if path and os.path.isfile(path)}  # noqa: PTH113
+
+
+def _leftovers(arguments: dict[str, Any], before: set[tuple[Path, int]]) -> str:
+    """Name the files that a failed run was to replace, and left as they were."""
+    old = sorted(str(path) for path, _ in before & _outputs_there(arguments)) if before else []
+    return f" Still from an earlier run: {', '.join(old)}." if old else ""

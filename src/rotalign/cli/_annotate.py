@@ -13,12 +13,13 @@ from mudata import MuData
 from .. import tl
 from .._checks import preview, unknown
 from .._logging import log
-from .._read._modality import modalities_of
+from .._read._modality import Modality, modalities_of
 from .._report._annotations import Annotated, page_on_annotations
 from .._store._reference import as_reference, open_reference
 from .._store._result import Result
 from .._store._slots import Slots
 from ..io._files import name_inputs
+from ..io._inheritance import inherit_columns, inherit_notes, inherited_embeddings
 from ..io._read import read_modalities
 from ._errors import one_line
 from ._messages import reporting
@@ -63,8 +64,8 @@ class _Run:
 
     def annotate(self, sample: _Sample, notices: list[str]) -> tuple[dict[str, Any], Annotated]:
         """Label and write one sample, and return the little that is kept of it."""
-        query = self._one_modality(read_modalities([sample.path], {self.options.get("use_rep", "")}))
-        tl.annotate(query, self.reference, **self.options)
+        data = read_modalities([sample.path], {self.options.get("use_rep", "")})
+        query = self._label(data)
         if sample.output:
             self.outputs.write({sample.output: partial(write_data, query)})
         if sample.page:
@@ -75,20 +76,28 @@ class _Run:
         cells = query.obs[[*columns, result.slots["mass"]]]
         return summary, Annotated(sample.name, result.verdict.word, result.verdict.reason, cells, sample.page)
 
-    def _one_modality(self, data: AnnData | MuData) -> AnnData:
-        """Take the modality that was named, else the first of a kind that the reference has, else the first."""
+    def _label(self, data: AnnData | MuData) -> AnnData:
+        """Return the labelled modality, with all that its MuData knows of its cells."""
         if isinstance(data, AnnData):
+            tl.annotate(data, self.reference, **self.options)
             return data
+        side = self._one_modality(data)
+        inherit_columns(side)
+        embeddings = inherited_embeddings(side)  # they may describe any modality, so the fit is not to see them
+        tl.annotate(side.adata, self.reference, **self.options)
+        side.adata.obsm.update({name: own for name, own in embeddings.items() if name not in Slots(self.key).names})
+        inherit_notes(side)
+        return side.adata
+
+    def _one_modality(self, data: MuData) -> Modality:
+        """Take the modality that was named, else the first of a kind that the reference has, else the first."""
         if self.modality is not None and self.modality not in data.mod:
             raise unknown(self.modality, "the sample's modalities", data.mod)
         sides = modalities_of(data)
         known = (side for kind in self.kinds for side in sides if side.kind == kind)
         name = self.modality or next(known, sides[0]).name
         log(f"Of the modalities {preview(data.mod)}, {name!r} is labelled and written. --modality names another.")
-        query = data.mod[name]
-        for column in set(self.options.get("batch_key", [])) & set(data.obs) - set(query.obs):
-            query.obs[column] = data.obs[column].reindex(query.obs_names)
-        return query
+        return next(side for side in sides if side.name == name)
 
 
 def run(
@@ -128,8 +137,10 @@ def run(
             if len(samples) == 1:
                 raise
             print(f"rotalign: error: {sample.name}: {one_line(error)}", file=sys.stderr)
-            summary = {"verdict": None, "error": one_line(error)}
-            outcome = Annotated(sample.name, "failed", one_line(error), pd.DataFrame(), None)
+            with reporting(quiet=quiet, about=sample.name) as notices:
+                outputs.set_aside([sample.output, sample.page])
+            summary = {"verdict": None, "error": one_line(error), "warnings": notices}
+            outcome = Annotated(sample.name, "failed", outputs.for_readers(one_line(error)), pd.DataFrame(), None)
         summaries.append({"name": sample.name, "input": str(sample.path)} | summary)
         outcomes.append(outcome)
 

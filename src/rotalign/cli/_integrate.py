@@ -61,13 +61,13 @@ def run(
                 tl.transfer_labels(data, label_key, key=key)
 
         study = Study(data, key)
-        summary = summarise_study(study, output, notices)
-        for sample in summary["samples"]:
-            log(f"  {sample['name']}: {sample['verdict']}, {counted(sample['cells'], 'cell')}.")
         writers: dict[Path, Callable[[Path], None]] = {output: partial(write_data, data)}
         if table:
             writers[table] = study_table_writer(study, labels)
         outputs.write(writers)
+        summary = summarise_study(study, output, notices)
+        for sample in summary["samples"]:
+            log(f"  {sample['name']}: {sample['verdict']}, {counted(sample['cells'], 'cell')}.")
         if report:
             outputs.try_report(data, key, report, notices)
     return conclude(summary, outputs, as_json=as_json, require_supported=require_supported)

@@ -4,11 +4,13 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 from anndata import AnnData
 from mudata import MuData
 
+from .._caller import without_folders
 from .._logging import alert, log
 from ..io._safe_write import check_place, write_all
 from ..io._write_report import report_writer
@@ -39,6 +41,10 @@ class Outputs:
         #: Where the outputs went whose names were taken meanwhile.
         self.diverted: dict[Path, Path] = {}
         paths = list(filter(None, [data, *others]))
+        tables = list(tables)
+        self._named = [*paths, *inputs, *tables]
+        #: The outputs that are still as an earlier run left them.
+        self._old = {path for path in paths if path.exists()}
         for index, path in enumerate(paths):
             if any(_is_same(path, other) for other in paths[:index]):
                 raise ValueError(f"Two of the outputs are both {path}. Give them different names.")
@@ -60,6 +66,7 @@ class Outputs:
         """Write some of them: all, or none."""
         careful = {path: partial(_unless_stopped, write) for path, write in writers.items()}
         written = write_all(careful, overwrite=self._force)
+        self._old -= set(writers)
         for wanted, path in zip(writers, written, strict=True):
             if path != wanted:
                 self.diverted[wanted] = path
@@ -69,11 +76,26 @@ class Outputs:
     def try_report(self, data: MuData | AnnData, key: str, path: Path, notices: list[str]) -> None:
         """Write the page, or warn. A failing status would have a workflow manager delete the fit."""
         try:
-            self.write({path: report_writer(data, key, notices)})
+            self.write({path: report_writer(data, key, list(map(self.for_readers, notices)))})
         except Exception as error:  # whatever it is, the fit is worth more
             cause = " ".join(str(error).split()).rstrip(".")
-            leftover = " The page there is from an earlier run." if path.exists() else ""
-            alert(f"The fit is saved, but the report {path} failed: {cause}.{leftover} Draw the plots with ra.pl.")
+            alert(f"The fit is saved, but the report {path} failed: {cause}. Draw the plots with ra.pl.")
+            self.set_aside([path])
+
+    def for_readers(self, text: str) -> str:
+        """Return a message as a report may show it, with files' names and not their folders."""
+        return without_folders(text, self._named)
+
+    def set_aside(self, paths: Iterable[Path | None]) -> None:
+        """Rename what an earlier run left where this one has failed to write, lest it pass for new."""
+        for path in paths:
+            if path is not None and path in self._old and path.exists():
+                names = (path.with_name(f"{path.name}.old{number or ''}") for number in count())
+                try:
+                    moved = path.rename(next(name for name in names if not name.exists()))
+                    alert(f"{path} was from an earlier run, and is now {moved.name}.")
+                except OSError as error:
+                    alert(f"{path} is from an earlier run, and can't be renamed ({error}). Don't take it for new.")
 
 
 def _unless_stopped(write: Callable[[Path], object], path: Path) -> None:

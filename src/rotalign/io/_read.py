@@ -6,10 +6,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._read._modality import Modality
+from .._spaces._scaling import dense
 from .._store._writable import assemble
 from ._files import name_inputs, read_input
 from ._packed import bare_name
@@ -77,16 +80,21 @@ def as_modalities(paths: list[Path], contents: list[Any], named_embeddings: Coll
     if len(paths) == 1 and (isinstance(contents[0], MuData) or feature_types(contents[0]) is None):
         return contents[0]
     with warnings.catch_warnings(action="ignore"):  # about duplicate names, which we check later
-        parts = [
-            part
+        by_input = [
+            _parts(path, adata, named_embeddings, alone=len(paths) == 1)
             for path, adata in zip(paths, contents, strict=True)
-            for part in _parts(path, adata, named_embeddings, alone=len(paths) == 1)
         ]
-        mdata = assemble(_by_name(parts))
-    if len(paths) == 1 and mdata.obs_names.equals(contents[0].obs_names):
-        # Embeddings that no part took describe the same cells, so the MuData keeps them.
-        for name in set(contents[0].obsm) - set(parts[0].adata.obsm):
-            mdata.obsm[name] = contents[0].obsm[name]
+        mdata = assemble(_by_name([part for parts in by_input for part in parts]))
+    # Embeddings that no part took describe the same cells, so the MuData keeps them.
+    for adata, (first, *_) in zip(contents, by_input, strict=True):
+        modality = next(name for name, part in mdata.mod.items() if part is first.adata)
+        rows = np.ravel(mdata.obsmap[modality]).astype(int) - 1
+        for name in set(adata.obsm) - set(first.adata.obsm):
+            if np.array_equal(rows, np.arange(adata.n_obs)) and len(paths) == 1:
+                mdata.obsm[name] = adata.obsm[name]
+            else:
+                table = pd.DataFrame(dense(adata.obsm[name])).reset_index(drop=True)
+                mdata.obsm[f"{modality}:{name}"] = table.reindex(rows).to_numpy()
     return mdata
 
 

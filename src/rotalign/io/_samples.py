@@ -12,11 +12,12 @@ from mudata import MuData
 
 from .._caller import option
 from .._checks import counted, preview
-from .._logging import log, warn
-from .._read._columns import find_column
+from .._logging import alert, log, warn
 from .._read._joining import append_to_names, input_labels, join_samples
 from .._read._modality import Modality, modalities_of
+from .._store._slots import is_result
 from ._files import check_inputs, name_inputs, read_input
+from ._inheritance import inherit_columns, inherited_embeddings
 from ._read import as_modalities
 from ._same_modality import sort_into_modalities
 from ._tenx import mixed_types
@@ -89,13 +90,15 @@ def _join_modality(
     if options.get("use_rep") == "X":
         del options["use_rep"]
     parts = {place: part for place, (part, _) in members.items()}
+    for part in parts.values():  # an input's own result does not describe the whole, unlike its labels
+        part.uns = {key: entry for key, entry in part.uns.items() if len(parts) == 1 or not is_result(entry)}
     adata = join_samples(parts, [samples for _, samples in members.values()], batch_key, options)
     sizes = f"{counted(adata.n_obs, 'cell')} and {counted(adata.n_vars, 'feature')}"
     log(f"The modality {name!r} has {sizes}, from {counted(len(parts), 'input')}.")
     if (fewest := min(part.n_vars for part in parts.values())) < adata.n_vars:
-        warn(
+        alert(
             f"The inputs have different features in {name!r}: {fewest:,} of {adata.n_vars:,} in the smallest. "
-            "The output holds zeros for those that a sample lacks."
+            "The output's X and layers hold zeros for those that a sample lacks, and varm['measured'] says which."
         )
     if len(parts) > 1 and options.get("use_rep") in ("X_pca", "X_lsi"):
         warn(
@@ -106,15 +109,12 @@ def _join_modality(
 
 
 def _hand_down_columns(own: Input, batch_key: str) -> None:
-    """Give the modalities the columns of their MuData, which is not joined, and each other's samples."""
+    """Give the modalities the columns and embeddings of their MuData, which is not joined, and each other's samples."""
     if isinstance(own.content, AnnData):
         return
-    prefixes = tuple(f"{side.name}:" for side in own.sides)
     for side in own.sides:
-        for title in own.content.obs:
-            name = title.removeprefix(f"{side.name}:")
-            if name not in side.adata.obs and not name.startswith(prefixes):
-                side.adata.obs[name] = find_column(side, name)
+        inherit_columns(side)
+        side.adata.obsm.update(inherited_embeddings(side))
     columns = [side.adata.obs[batch_key].dropna() for side in own.sides if batch_key in side.adata.obs]
     for side in own.sides:
         if columns and batch_key not in side.adata.obs:

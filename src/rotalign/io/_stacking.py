@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from .._caller import option
 from .._checks import counted, unknown
-from .._logging import log, warn
+from .._logging import alert, log
 from .._read._joining import join_sections
 from .._read._spatialdata import region_key, regions, tables_of_sections
 from ._files import check_inputs, name_inputs, read_input
@@ -39,9 +39,9 @@ def read_stack(paths: list[Path], batch_key: str, options: Mapping[str, str]) ->
         return adata
     adata = join_sections(parts, names, batch_key, options)
     if (fewest := min(part.n_vars for part in parts.values())) < adata.n_vars:
-        warn(
+        alert(
             f"The inputs have different genes: {fewest:,} of {adata.n_vars:,} in the smallest. "
-            "The output holds zeros for those that a section lacks."
+            "The output's X and layers hold zeros for those that a section lacks, and varm['measured'] says which."
         )
     return adata
 

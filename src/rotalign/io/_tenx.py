@@ -79,11 +79,28 @@ def split_by_type(adata: AnnData, types: pd.Series, named_embeddings: Collection
     for feature_type in types.unique():
         part = adata[:, (types == feature_type).to_numpy()].copy()
         part.var_names_make_unique()
-        part.raw = None  # slicing leaves all types in it
+        part.raw = _raw_of_type(adata, types, feature_type)
         for name in unnamed:
             del part.obsm[name]
         parts[feature_type] = part
     return parts
+
+
+def _raw_of_type(adata: AnnData, types: pd.Series, feature_type: str) -> AnnData | None:
+    """Return one type's part of `.raw`, in which slicing leaves all. Features of no known type go with the widest."""
+    if adata.raw is None:
+        return None
+    raw = AnnData(adata.raw.X, var=adata.raw.var)
+    raw_types = feature_types(raw)
+    if raw_types is None:
+        raw_types = types if raw.var_names.equals(types.index) else types[~types.index.duplicated()]
+        raw_types = raw_types.reindex(raw.var_names)
+    is_of_type = raw_types.where(raw_types.isin(types), types.value_counts().idxmax()) == feature_type
+    if not is_of_type.any():
+        return None
+    raw = raw[:, is_of_type.to_numpy()].copy()
+    raw.var_names_make_unique()
+    return raw
 
 
 def _features(matrix: Path) -> pd.DataFrame:

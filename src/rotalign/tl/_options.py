@@ -1,9 +1,11 @@
 """The arguments of the aligning tools, typed and checked. Their defaults stand in the tools' signatures alone."""
 
 import inspect
+import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
-from os import PathLike, fspath
+from os import PathLike
+from pathlib import Path
 from typing import ClassVar, Self, TypeVar, get_args
 
 import numpy as np
@@ -103,13 +105,18 @@ def _filled(kind: type[_Record], values: Mapping[str, object]) -> _Record:
 
 
 def savable(value: object, modalities: Collection[str]) -> object:
-    """Return an argument in a form that a file can hold. Of a table, only that it was given is kept."""
+    """Return an argument in a form that a file can hold. Of a table, only its file's name is kept."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value):
         return np.array(value, object)
-    if isinstance(value, PathLike):
-        return fspath(value)
+    if isinstance(value, PathLike) or (isinstance(value, str) and _names_a_file(value)):
+        return Path(value).name
     if isinstance(value, Mapping) and set(value) <= set(modalities):
         return {name: entry for name, entry in value.items() if entry is not None}
     return value if isinstance(value, str | int | float) else "given"
+
+
+def _names_a_file(text: str) -> bool:
+    # Path's own methods raise on some text that is no path, as a column's title may be.
+    return os.path.isfile(os.path.expanduser(text))  # noqa: PTH111, PTH113
