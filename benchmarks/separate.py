@@ -49,6 +49,15 @@ UNSEEN = {
     "xin_to_wang": ("pancreas_studies", "xin", "wang"),
     "dropseq_to_celseq": ("lung_lines", "dropseq", "celseq2"),
 }
+#: Pairs that are cut from one file: the file, the labels, and the samples of the source and the target.
+#: Where those are the same, each side is a random half. `None` stands for all that are not named.
+ONE_FILE = {
+    "blood_halves": ("batches/pbmc_studies", "published_label", "pbmc3k", "pbmc3k"),
+    "cortex_halves": ("batches/cortex_technologies", "published_label", "10x_cells", "10x_cells"),
+    "worm_halves": ("tissues/worm_larva", "cell_type", None, None),
+    "parasite_hours": ("tissues/cryptosporidium_hours", "cell_type", "36h", "46h"),
+    "patient_to_patients": ("tissues/leukaemia_patients", "lineage", "AML328", None),
+}
 SCORES = ("accuracy", "recall")
 #: A type is scored if both sides have this many cells of it.
 ENOUGH_CELLS = 10
@@ -82,10 +91,18 @@ def seventh_pair():
 
 
 def two_samples(study, source, target):
-    """Return two samples of a study with every feature linked to itself, laid out as a set's file is."""
-    whole = read_h5ad(data_folder().parent / "batches" / f"{study}.h5ad")
-    samples = {"query": source, "reference": target}
-    mdata = MuData({side: whole[whole.obs["batch"] == sample].copy() for side, sample in samples.items()})
+    return two_parts(f"batches/{study}", "cell_type", source, target)
+
+
+def two_parts(path, label_key, source, target):
+    """Return two parts of a study with every feature linked to itself, laid out as a set's file is."""
+    whole = read_h5ad(data_folder().parent / f"{path}.h5ad")
+    whole.obs["cell_type"] = whole.obs[label_key]
+    samples = whole.obs["batch"].to_numpy(str)
+    rows = [np.flatnonzero(samples == name if name else samples != str(source)) for name in (source, target)]
+    if source == target:
+        rows = np.array_split(np.random.default_rng(0).permutation(rows[0]), 2)
+    mdata = MuData({"query": whole[rows[0]].copy(), "reference": whole[rows[1]].copy()})
     links = pd.DataFrame({"source": whole.var_names, "target": whole.var_names})
     mdata.uns.update(source="query", target="reference", links=links)
     return mdata
@@ -96,7 +113,10 @@ def load(name):
     with warnings.catch_warnings(action="ignore"):
         if samples := (ONE_ASSAY | FURTHER | UNSEEN).get(name):
             return two_samples(*samples)
-        return seventh_pair() if name == SEVENTH else read_h5mu(data_folder().parent / "unpaired" / f"{name}.h5mu")
+        if name in ONE_FILE:
+            return two_parts(*ONE_FILE[name])
+        folder = "tissues" if name == "malaria_species" else "unpaired"
+        return seventh_pair() if name == SEVENTH else read_h5mu(data_folder().parent / folder / f"{name}.h5mu")
 
 
 @dataclass
