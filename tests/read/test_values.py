@@ -174,27 +174,39 @@ FORMS = {
     "counts": np.asarray,
     "log": lambda x: np.log1p(scaled(x, 1e4)),
     "log2": lambda x: np.log2(1 + scaled(x, 1e4)),
+    "log at depth": lambda x: np.log1p(scaled(x, np.median(x.sum(axis=1)))),
+    "log of counts": np.log1p,
     "linear": lambda x: scaled(x, 1e4),
     "z": lambda x: (np.log1p(x) - np.log1p(x).mean(axis=0)) / np.log1p(x).std(axis=0),
 }
 
 
-@pytest.mark.parametrize("fitted", ["log", "z"])
-@pytest.mark.filterwarnings("ignore:.*lie far from all cells")
-def test_new_cells_on_another_scale_get_a_warning(fitted, tmp_path):
+@pytest.mark.parametrize("fitted", ["counts", "log", "log2", "linear", "log at depth", "log of counts"])
+def test_new_cells_are_normalised_as_the_fitted_ones_were(fitted, tmp_path):
     mdata = counts()
     x, var = mdata["rna"].X.toarray(), mdata["rna"].var
     mdata = with_rna(mdata, FORMS[fitted](x))
     ra.tl.rot_align(mdata, **PLAIN)
     mdata = round_trip(mdata, tmp_path)
-    for name, form in FORMS.items():
-        new = AnnData(form(x)[:20], var=var)
-        if name == fitted:
-            ra.tl.map_cells(mdata, new, modality="rna")
-            np.testing.assert_allclose(new.obsm["X_rot"], mdata["rna"].obsm["X_rot"][:20], atol=1e-3)
-        else:
-            with pytest.warns(UserWarning, match="Normalise the new cells alike"):
-                ra.tl.map_cells(mdata, new, modality="rna")
+    # Scaling has lost the depth that plain logarithms of counts show.
+    for name in [fitted, "counts"] if fitted == "log of counts" else [fitted, "counts", "log", "log2", "linear"]:
+        new = AnnData(FORMS[name](x)[:20], var=var)
+        ra.tl.map_cells(mdata, new, modality="rna")
+        np.testing.assert_allclose(new.obsm["X_rot"], mdata["rna"].obsm["X_rot"][:20], atol=1e-3, err_msg=name)
+    with pytest.raises(ValueError, match="centred"):
+        ra.tl.map_cells(mdata, AnnData(FORMS["z"](x)[:20], var=var), modality="rna")
+
+
+@pytest.mark.parametrize("given", ["counts", "log", "linear"])
+def test_a_fit_on_scaled_values_refuses_any_others(given):
+    mdata = counts()
+    x, var = mdata["rna"].X.toarray(), mdata["rna"].var
+    mdata = with_rna(mdata, FORMS["z"](x))
+    ra.tl.rot_align(mdata, **PLAIN)
+    new = AnnData(FORMS[given](x)[:20], var=var)
+    with pytest.raises(ValueError, match="Normalise the new cells alike"):
+        ra.tl.map_cells(mdata, new, modality="rna")
+    assert not new.obsm
 
 
 def test_new_cells_may_spell_their_genes_otherwise_and_be_scaled_by_depth():
@@ -217,6 +229,10 @@ def test_loadings_are_kept_with_the_fit_and_new_ones_are_noticed(tmp_path):
     new.varm["PCs"] = -new.varm["PCs"]
     with pytest.warns(UserWarning, match="a basis of its own"):
         ra.tl.map_cells(mdata, new, modality="rna")
+    apart = new.copy()
+    apart.obsm["X_pca"] = new.obsm["X_pca"] - new.obsm["X_pca"].mean(axis=0)
+    with pytest.raises(ValueError, match="a basis of its own"):
+        ra.tl.map_cells(mdata, apart, modality="rna")
     links = ra.get.feature_links(mdata)
     assert set(links["target"]) <= set(mdata["rna"].var_names)
     mdata["rna"].varm["PCs"] = axes[:, ::-1]

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import assemble, round_trip, share_of_like_neighbours, study
 from sklearn.decomposition import PCA
+from sklearn.neighbors import KNeighborsClassifier
 
 import rotalign as ra
 
@@ -118,6 +119,8 @@ def test_peaks_called_apart_are_summed(has_column):
     ra.tl.rot_align(mdata, "query", "rna", links=links)
     assert share_of_like_neighbours(atac.obsm["X_rot_joint"], donors).mean() < 0.7
     assert share_right(mdata) > 0.95
+    again = ra.tl.map_cells(mdata, atac[:100], copy=True)
+    assert np.corrcoef(again.obsm["X_rot"].ravel(), atac.obsm["X_rot"][:100].ravel())[0, 1] > 0.95
 
 
 def test_a_mosaic_without_batch_key_has_its_batches_corrected():
@@ -148,10 +151,14 @@ def test_a_pca_of_all_samples_is_used():
     assert len(ra.get.transform(mdata)) == 10
 
 
-def test_new_cells_are_said_to_be_uncorrected():
-    mdata = assemble(experiments(n_genes=400))
-    ra.tl.rot_align(mdata, "rna", "query", batch_key="donor")
-    new = mdata["rna"][:100].copy()
-    with pytest.warns(UserWarning, match="mapped as they are"):
-        ra.tl.map_cells(mdata, new)
-    assert share_of_like_neighbours(new.obsm["X_rot"], new.obs["cell_type"]).mean() > 0.7
+@pytest.mark.parametrize("sides", [("rna", "query"), ("query", "rna")])
+def test_new_cells_are_corrected_as_the_fitted_cells_of_their_batch(sides):
+    parts = experiments(n_genes=400)
+    new, parts["rna"] = parts["rna"][::4].copy(), parts["rna"][np.arange(600) % 4 > 0].copy()
+    mdata = assemble(parts)
+    ra.tl.rot_align(mdata, *sides, batch_key="donor")
+    ra.tl.map_cells(mdata, new, modality="rna")
+    for space in ("X_rot", "X_rot_joint"):
+        namer = KNeighborsClassifier(5).fit(mdata["query"].obsm[space], mdata["query"].obs["cell_type"])
+        assert namer.score(new.obsm[space], new.obs["cell_type"]) > 0.95
+    assert same_donor(new) < 0.75

@@ -64,7 +64,7 @@ def test_new_cells_must_look_like_the_fitted_ones():
     assert np.corrcoef(mapped.ravel(), mdata["rna"].obsm["X_rot"].ravel())[0, 1] > 0.98
     with pytest.raises(ValueError, match="lacks 400 of the 400.*`modality`"):
         ra.tl.map_cells(mdata, mdata["adt"])
-    new.X = new.X.log1p()
+    new.X = new.X.log1p().sqrt()
     with pytest.raises(ValueError, match="Pass raw counts"):
         ra.tl.map_cells(mdata, new)
 

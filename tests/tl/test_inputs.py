@@ -360,12 +360,3 @@ def test_odd_columns_do_not_stop_the_joint_object(aligned):
 def test_a_name_must_be_one_string(mdata, options):
     with pytest.raises(TypeError, match="one (name|string)"):
         ra.tl.rot_align(mdata, **options)
-
-
-@pytest.mark.filterwarnings("ignore:.*lie far from all cells")
-def test_raw_counts_after_a_fit_on_normalised_values_warn():
-    mdata, raw = clean(), clean()["rna"]
-    mdata["rna"].X = mdata["rna"].X.log1p()
-    ra.tl.rot_align(mdata, **OPTIONS)
-    with pytest.warns(UserWarning, match="holds raw counts, but the fit started from other values"):
-        ra.tl.map_cells(mdata, raw, modality="rna")

@@ -89,14 +89,27 @@ def counted_depth(sample: Operator) -> float:
     return float(min(np.median(depths), _DEEPEST))
 
 
-def overscaled_base(logs: Operator) -> float | None:
-    """Return the base of logarithms that were taken of counts scaled far beyond their depth, as to 10,000 or more."""
+def logarithm_base(logs: Operator) -> float | None:
+    """Return b if the values are log_b(1 + x) of counts x, which may have been scaled in each cell."""
     for base in _BASES:
         amounts = undo_logarithm(logs, base)
-        if _has_even_steps(amounts) or _has_equal_totals(amounts):
-            is_overscaled = np.median(row_sums(amounts)) > _OVERSCALED * counted_depth(amounts)
-            return float(base) if is_overscaled else None
+        if _has_even_steps(amounts) or _has_equal_totals(amounts) or are_whole(amounts):
+            return float(base)
     return None
+
+
+def overscaled_base(logs: Operator) -> float | None:
+    """Return the base of logarithms that were taken of counts scaled far beyond their depth, as to 10,000 or more."""
+    if (base := logarithm_base(logs)) is None:
+        return None
+    amounts = undo_logarithm(logs, base)
+    is_overscaled = np.median(row_sums(amounts)) > _OVERSCALED * counted_depth(amounts)
+    return base if is_overscaled and not are_whole(amounts) else None
+
+
+def are_whole(amounts: sp.csr_matrix) -> bool:
+    """Say whether values are whole numbers, but for the rounding of a logarithm that was undone."""
+    return bool(np.count_nonzero(np.abs(amounts.data - np.rint(amounts.data)) < _ROUNDING) > 0.9 * amounts.nnz)
 
 
 def undo_logarithm(logs: Operator, base: float) -> sp.csr_matrix:

@@ -358,7 +358,7 @@ class Result:
             scaling = unpack(Scaling, self.uns["scalings"][side.word])
             axes = self.uns.get("axes", self.uns["M"])[side.word]
             projection = unpack(Projection, self.uns["display"]) if is_narrowed else None
-        return Encoder(self.sides[side].adata.var, recipe, scaling, axes, projection)
+        return Encoder(self.sides[side].adata, recipe, scaling, axes, projection)
 
     @property
     def extension(self) -> Extension:
@@ -370,6 +370,10 @@ class Result:
     def readings(self) -> dict[Side, str]:
         """A sentence on how each side's values were read. Older results have none."""
         return {side: plain(self.uns["readings"][side.word]) for side in Side if "readings" in self.uns}
+
+    def has_batches(self, side: Side) -> bool:
+        """Say whether a side's batches were corrected, which only its reading records."""
+        return self.readings.get(side, "").endswith(" batches.")
 
     @property
     def transferred(self) -> list[str]:

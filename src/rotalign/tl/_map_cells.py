@@ -1,6 +1,7 @@
 """New cells through a stored fit."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,16 @@ from .._align.solving._extension import columns_besides
 from .._align.solving._joint import place_among
 from .._align.solving._matching import Matching
 from .._logging import warn
-from .._read._encoder import represent_new
-from .._read._recipe import Recipe
+from .._read._encoder import Encoder, represent_new
+from .._read._matrix import Matrix
+from .._read._recipe import N_COMPS, Recipe
+from .._read.samples._panels import without_nan
 from .._spaces._nearest import nearest_rows
-from .._spaces._scaling import dense
+from .._spaces._scaling import Projection, dense
 from .._spaces._sketch import REFERENCE_CELLS, view_of
 from .._store._derived import write_mapped
 from .._store._result import Result
-from .._types import Array, Side
+from .._types import Array, Operator, Side
 
 #: New cells fit nowhere if most lie further from the fitted ones than this share of those lie from each other.
 _USUAL_DISTANCE = 0.85
@@ -31,15 +34,16 @@ def map_cells(
 ) -> AnnData | None:
     """Place new cells in the joint space, through the stored preprocessing, guide and entropic map, with no refit.
 
-    Give the cells as the fitted ones were given: raw counts if those were, in the same layer. Features are matched
+    Give the cells as raw counts or as the fitted ones were given, in the same layer. Features are matched
     by name. Missing ones are reported, and count as zero in counts and as their fitted mean otherwise; more than
     half missing is an error. If the fit used your own ``obsm`` entry or ``shared_rep``, the new cells need it
     too, in the same basis. That includes a corrected embedding, which the fit prefers by default: fit with
     ``use_rep="X_pca"`` to do without it. Loadings in ``varm`` that differ from the fit's get a warning.
 
-    After a fit on counts, depth-scaled counts serve too, and logarithms are refused. After a fit on transformed values,
-    raw counts, another centring, or a median size over 10% outside the fitted range get a warning; less goes unnoticed.
-    So do new cells that lie far from all fitted ones. For tissue sections, use :func:`move_points`.
+    Counts and their logarithms are brought to the depth and the logarithm of the fitted cells. Where that can't be
+    done, as after a fit on scaled values, they are refused. Other values get a warning if their median size is over 10%
+    outside the fitted range, and so do cells that lie far from all fitted ones. If the fit corrected batches, each cell
+    is placed among the fitted cells that it resembled before that. For tissue sections, use :func:`move_points`.
 
     This gives coordinates, and no verdict. To label a new sample, use :func:`make_reference` and :func:`annotate`.
 
@@ -86,13 +90,20 @@ def map_cells(
     side = result.side_of(modality, "modality")
     if result.aligns_sections:
         raise ValueError(f"The result {key!r} aligns sections. Move new spots with ra.tl.move_points.")
-    if "batch_key" in result.params:
-        warn(
-            f"The result {key!r} corrected its own batches, but the new cells are mapped as they are. "
-            "If they are a batch of their own, add them to the modality and fit again."
-        )
     encoder = result.encoder(side)
-    rows, values = encoder.represent(adata)
+    has_batches = result.has_batches(side)
+    rows, values = encoder.represent(_without_gaps(adata, encoder) if has_batches else adata)
+    if has_batches:
+        found = _among_uncorrected(values, encoder, result, side)
+    else:
+        found = _through_the_fit(adata, rows, values, encoder, result, side)
+    adata = write_mapped(adata, key, rows, found, copy=copy)
+    return adata if copy else None
+
+
+def _through_the_fit(
+    adata: AnnData, rows: Array, values: Operator, encoder: Encoder, result: Result, side: Side
+) -> dict[str, Array]:
     if side is Side.TARGET:
         found = {"embedding": encoder.embedding(values)}
         new, fitted = found["embedding"], result.per_cell(side, "embedding")
@@ -113,8 +124,34 @@ def map_cells(
         found["joint"] = place_among(new, fitted, result.per_cell(side, "joint"))
     if result.optional(side, "latent") is not None:
         found["latent"] = encoder.latent(values)
-    adata = write_mapped(adata, key, rows, found, copy=copy)
-    return adata if copy else None
+    return found
+
+
+def _among_uncorrected(values: Operator, encoder: Encoder, result: Result, side: Side) -> dict[str, Array]:
+    """Give new cells the places of the fitted cells that were like them before correction, and so of their batch."""
+    some = slice(None, None, math.ceil(len(result.rows[side]) / REFERENCE_CELLS))
+    try:
+        kept, fitted = encoder.represent(_without_gaps(encoder.fitted[result.rows[side][some]], encoder))
+    except (KeyError, ValueError):
+        raise ValueError(
+            f"The result {result.key!r} corrected batches, so new cells are compared with the values of "
+            f"{result.sides[side].place}, but those have changed since. Restore them, or fit again."
+        ) from None
+    project = Projection.principal(fitted, N_COMPS)
+    new, fitted = project(values), project(fitted)
+    _warn_if_far(new, fitted, result)
+    roles = [role for role in ("embedding", "joint", "latent") if result.optional(side, role) is not None]
+    return {role: place_among(new, fitted, result.per_cell(side, role)[some][kept]) for role in roles}
+
+
+def _without_gaps(adata: AnnData, encoder: Encoder) -> AnnData:
+    """Return the matrix that is read, with 0 for the NaN that pad a batch."""
+    layer = encoder.recipe.layer
+    if encoder.recipe.obsm is not None:
+        return adata
+    values = Matrix.of(adata, "adata", layer=layer).amended(without_nan).read()
+    with warnings.catch_warnings(action="ignore"):  # of duplicate names
+        return AnnData(values, adata.obs[[]], adata.var, layers={layer: values} if layer else {})
 
 
 def _warn_if_far(new: Array, fitted: Array, result: Result) -> None:
@@ -139,4 +176,4 @@ def _shared_coordinates(adata: AnnData, result: Result, width: int) -> Array:
     fitted = source.obsm.get(key)
     is_named = isinstance(fitted, pd.DataFrame) and fitted.shape[1] == width
     columns = fitted.columns.astype(str).to_numpy(object) if is_named else np.arange(width)
-    return dense(represent_new(adata, Recipe(columns, obsm=key), source.var)[1])
+    return dense(represent_new(adata, Recipe(columns, obsm=key), source)[1])
