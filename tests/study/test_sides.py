@@ -151,6 +151,18 @@ def test_a_pca_of_all_samples_is_used():
     assert len(ra.get.transform(mdata)) == 10
 
 
+@pytest.mark.parametrize("is_padded", [False, True])
+def test_features_that_new_cells_lack_are_not_read_as_zeros(is_padded):
+    parts = experiments(effect=0, n_genes=400)
+    mdata = assemble(parts)
+    ra.tl.rot_align(mdata)
+    rna = mdata["rna"]
+    is_kept = np.arange(400) % 5 < 3
+    new = anndata.AnnData(rna.X.multiply(is_kept[None]).tocsr(), var=rna.var)
+    new = ra.tl.map_cells(mdata, new if is_padded else new[:, is_kept], modality="rna", copy=True)
+    assert np.linalg.norm(new.obsm["X_rot"] - rna.obsm["X_rot"]) < 0.1 * np.linalg.norm(rna.obsm["X_rot"])
+
+
 @pytest.mark.parametrize("sides", [("rna", "query"), ("query", "rna")])
 def test_new_cells_are_corrected_as_the_fitted_cells_of_their_batch(sides):
     parts = experiments(n_genes=400)

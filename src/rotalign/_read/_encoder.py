@@ -1,5 +1,6 @@
 """All that was fitted to one modality, and new cells read through it: features matched by name, and scale checked."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from .._caller import setting
-from .._checks import counted, preview
+from .._checks import preview
 from .._logging import log, warn
 from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, Projection, Scaling, dense
 from .._types import Array, Operator
@@ -45,9 +46,15 @@ class Encoder:
     #: Narrows a wide representation down to the embedding that is stored.
     projection: Projection | None = None
 
-    def represent(self, adata: AnnData) -> tuple[Array, Operator]:
-        """Return the rows of the cells with counts, and their representation."""
-        return represent_new(adata, self.recipe, self.fitted)
+    def fitted_cells(self, rows: Array) -> Matrix | None:
+        """Return some fitted cells as `read_new` returns new ones, unless their values have changed since the fit."""
+        some = self.fitted[rows]
+        try:
+            with warnings.catch_warnings(action="error", category=UserWarning):  # of another scale or basis
+                cells, found = read_new(some, self.recipe, self.fitted, allow_gaps=True)
+        except (KeyError, ValueError, UserWarning):
+            return None
+        return cells if found[self.recipe.measured].all() else None
 
     def embedding(self, values: Operator) -> Array:
         """Return represented cells in this side's own embedding."""
@@ -58,37 +65,53 @@ class Encoder:
         return np.asarray(self.scaling(values) @ self.axes)
 
 
-def represent_new(adata: AnnData, recipe: Recipe, fitted: AnnData) -> tuple[Array, Operator]:
-    """Read cells by the recipe of the `fitted` ones, which show how features are named and values were normalised."""
+def read_new(adata: AnnData, recipe: Recipe, fitted: AnnData, *, allow_gaps: bool = False) -> tuple[Matrix, Array]:
+    """Return cells in the features and the form of the `fitted` ones, and which of those features they have.
+
+    With `allow_gaps`, NaN is the padding of a batch, and is read as 0.
+    """
     if recipe.obsm is not None:
         _check_embedding(adata, recipe)
     given = Matrix.of(adata, "adata", obsm=recipe.obsm, layer=recipe.layer)
+    if allow_gaps and recipe.obsm is None:
+        given = given.amended(without_nan)
     picker = _picker(given, recipe, fitted.var)
-    missing = (picker.getnnz(axis=0) == 0) & recipe.measured
-    share_found = 1 - missing.sum() / recipe.measured.sum()
-    if missing.any():
-        report = (
-            f"{given.place} lacks {missing.sum():,} of the {recipe.measured.sum():,} fitted features "
-            f"({preview(list(recipe.features[missing]))})."
-        )
-        if share_found < _FEWEST_FEATURES:
-            raise ValueError(f"{report} Check `modality` and the features' names.")
-        warn(f"{report} They count as {'zero' if recipe.means is None else 'their fitted mean'}.")
-
+    found = (picker.getnnz(axis=0) > 0) & recipe.measured
+    if found.sum() < _FEWEST_FEATURES * recipe.measured.sum():
+        raise ValueError(f"{describe_lack(given, recipe, found)} Check `modality` and the features' names.")
     picked = Matrix(given.read(step=lambda block: block @ picker), given.place, given.cells, pd.Index(recipe.features))
-    matrix = _in_fitted_form(picked, recipe, recipe.measured & ~missing, fitted)
-    is_redone = matrix is not picked
-    if missing.any() and (means := recipe.means) is not None:
-        matrix = matrix.amended(lambda block: dense(block) + missing * means)
-    if not is_redone and share_found >= _NEARLY_ALL and not _has_fitted_sizes(matrix.sample(), recipe):
+    matrix = _in_fitted_form(picked, recipe, found, fitted)
+    can_compare = matrix is picked and found.sum() >= _NEARLY_ALL * recipe.measured.sum()
+    if can_compare and not _has_fitted_sizes(_only(matrix, recipe, found).sample(), recipe):
         warn(f"{matrix.place} is on another scale: its typical cell is outside the range of the fitted ones. {_ALIKE}")
+    return matrix, found
 
+
+def describe_lack(matrix: Matrix, recipe: Recipe, found: Array) -> str:
+    """Say which of the fitted features new cells lack."""
+    missing = list(recipe.features[recipe.measured & ~found])
+    return (
+        f"{matrix.place} lacks {len(missing):,} of the {recipe.measured.sum():,} fitted features ({preview(missing)})."
+    )
+
+
+def encode(matrix: Matrix, recipe: Recipe, found: Array) -> tuple[Array, Operator]:
+    """Return the rows that have counts and their representation, from the features `found` alone."""
+    matrix = _only(matrix, recipe, found)
     rows = np.flatnonzero(recipe.has_counts(matrix))
-    if len(rows) < adata.n_obs:
-        if not len(rows):
-            raise ValueError(f"No cell of {matrix.place} has counts in the fitted features. Check `modality`.")
-        warn(f"{matrix.place} has {counted(adata.n_obs - len(rows), 'cell')} with no counts. Their results are NaN.")
+    if not len(rows):
+        raise ValueError(f"No cell of {matrix.place} has counts in the fitted features. Check `modality`.")
     return rows, matrix.read(rows, recipe)
+
+
+def _only(matrix: Matrix, recipe: Recipe, found: Array) -> Matrix:
+    """Put zero in the place of the other features, or their fitted mean if the values are no counts."""
+    missing = recipe.measured & ~found
+    if not missing.any():
+        return matrix
+    if (means := recipe.means) is None:
+        return matrix.amended(lambda block: block @ sp.diags(~missing * 1.0, format="csr"))
+    return matrix.amended(lambda block: np.where(missing, means, dense(block)))
 
 
 def has_other_loadings(adata: AnnData, recipe: Recipe) -> bool:

@@ -1,7 +1,6 @@
 """New cells through a stored fit."""
 
 import math
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,11 @@ from mudata import MuData
 from .._align.solving._extension import columns_besides
 from .._align.solving._joint import place_among
 from .._align.solving._matching import Matching
-from .._logging import warn
-from .._read._encoder import Encoder, represent_new
-from .._read._matrix import Matrix
+from .._checks import counted
+from .._logging import alert, warn
+from .._read._encoder import Encoder, describe_lack, encode, read_new
 from .._read._recipe import N_COMPS, Recipe
-from .._read.samples._panels import without_nan
+from .._read.samples._panels import padding_beside
 from .._spaces._nearest import nearest_rows
 from .._spaces._scaling import Projection, dense
 from .._spaces._sketch import REFERENCE_CELLS, view_of
@@ -27,6 +26,8 @@ from .._types import Array, Operator, Side
 _USUAL_DISTANCE = 0.85
 #: A few cells may be odd by chance.
 _FEWEST_TO_JUDGE = 20
+#: Up to this share of the features may be missing and count as zero. With a fifth, 15% of the cells go astray.
+_FEW_MISSING = 0.01
 
 
 def map_cells(
@@ -35,7 +36,7 @@ def map_cells(
     """Place new cells in the joint space, through the stored preprocessing, guide and entropic map, with no refit.
 
     Give the cells as raw counts or as the fitted ones were given, in the same layer. Features are matched
-    by name. Missing ones are reported, and count as zero in counts and as their fitted mean otherwise; more than
+    by name. Those that are missing, or padded with zeros, are reported and left out of the comparison; more than
     half missing is an error. If the fit used your own ``obsm`` entry or ``shared_rep``, the new cells need it
     too, in the same basis. That includes a corrected embedding, which the fit prefers by default: fit with
     ``use_rep="X_pca"`` to do without it. Loadings in ``varm`` that differ from the fit's get a warning.
@@ -91,13 +92,34 @@ def map_cells(
     if result.aligns_sections:
         raise ValueError(f"The result {key!r} aligns sections. Move new spots with ra.tl.move_points.")
     encoder = result.encoder(side)
+    recipe = encoder.recipe
     has_batches = result.has_batches(side)
-    rows, values = encoder.represent(_without_gaps(adata, encoder) if has_batches else adata)
-    if has_batches:
-        found = _among_uncorrected(values, encoder, result, side)
+    cells, found = read_new(adata, recipe, encoder.fitted, allow_gaps=has_batches)
+    some = slice(None, None, math.ceil(len(result.rows[side]) / REFERENCE_CELLS))
+    fitted = encoder.fitted_cells(result.rows[side][some])
+    if fitted and recipe.obsm is None:
+        found &= ~padding_beside(cells.sample(), fitted.sample())
+    rows, values = encode(cells, recipe, found)
+    if len(rows) < adata.n_obs:
+        warn(f"{cells.place} has {counted(adata.n_obs - len(rows), 'cell')} with no counts. Their results are NaN.")
+
+    share_missing = 1 - found.sum() / recipe.measured.sum()
+    if fitted and (has_batches or share_missing > _FEW_MISSING):
+        if share_missing:
+            alert(f"{describe_lack(cells, recipe, found)} Its cells are compared with the fitted ones in the rest.")
+        kept, fitted_values = encode(fitted, recipe, found)
+        places = _among_fitted(values, fitted_values, np.arange(len(result.rows[side]))[some][kept], result, side)
     else:
-        found = _through_the_fit(adata, rows, values, encoder, result, side)
-    adata = write_mapped(adata, key, rows, found, copy=copy)
+        if share_missing:
+            stand_in = "zero" if recipe.means is None else "their fitted mean"
+            warn(f"{describe_lack(cells, recipe, found)} They count as {stand_in}.")
+        if has_batches:
+            warn(
+                f"The result {key!r} corrected batches, but the values of {result.sides[side].place} have changed "
+                "since, so the new cells are mapped as they are. Restore the values, or fit again."
+            )
+        places = _through_the_fit(adata, rows, values, encoder, result, side)
+    adata = write_mapped(adata, key, rows, places, copy=copy)
     return adata if copy else None
 
 
@@ -127,31 +149,16 @@ def _through_the_fit(
     return found
 
 
-def _among_uncorrected(values: Operator, encoder: Encoder, result: Result, side: Side) -> dict[str, Array]:
-    """Give new cells the places of the fitted cells that were like them before correction, and so of their batch."""
-    some = slice(None, None, math.ceil(len(result.rows[side]) / REFERENCE_CELLS))
-    try:
-        kept, fitted = encoder.represent(_without_gaps(encoder.fitted[result.rows[side][some]], encoder))
-    except (KeyError, ValueError):
-        raise ValueError(
-            f"The result {result.key!r} corrected batches, so new cells are compared with the values of "
-            f"{result.sides[side].place}, but those have changed since. Restore them, or fit again."
-        ) from None
+def _among_fitted(new: Operator, fitted: Operator, rows: Array, result: Result, side: Side) -> dict[str, Array]:
+    """Give new cells the places of the fitted `rows` that they resemble, where both are read in the same way.
+
+    Unlike the fit's own map, that allows for features that they lack and for the batch that they belong to.
+    """
     project = Projection.principal(fitted, N_COMPS)
-    new, fitted = project(values), project(fitted)
+    new, fitted = project(new), project(fitted)
     _warn_if_far(new, fitted, result)
     roles = [role for role in ("embedding", "joint", "latent") if result.optional(side, role) is not None]
-    return {role: place_among(new, fitted, result.per_cell(side, role)[some][kept]) for role in roles}
-
-
-def _without_gaps(adata: AnnData, encoder: Encoder) -> AnnData:
-    """Return the matrix that is read, with 0 for the NaN that pad a batch."""
-    layer = encoder.recipe.layer
-    if encoder.recipe.obsm is not None:
-        return adata
-    values = Matrix.of(adata, "adata", layer=layer).amended(without_nan).read()
-    with warnings.catch_warnings(action="ignore"):  # of duplicate names
-        return AnnData(values, adata.obs[[]], adata.var, layers={layer: values} if layer else {})
+    return {role: place_among(new, fitted, result.per_cell(side, role)[rows]) for role in roles}
 
 
 def _warn_if_far(new: Array, fitted: Array, result: Result) -> None:
@@ -176,4 +183,8 @@ def _shared_coordinates(adata: AnnData, result: Result, width: int) -> Array:
     fitted = source.obsm.get(key)
     is_named = isinstance(fitted, pd.DataFrame) and fitted.shape[1] == width
     columns = fitted.columns.astype(str).to_numpy(object) if is_named else np.arange(width)
-    return dense(represent_new(adata, Recipe(columns, obsm=key), source)[1])
+    recipe = Recipe(columns, obsm=key)
+    cells, found = read_new(adata, recipe, source)
+    if not found.all():
+        warn(f"{describe_lack(cells, recipe, found)} They count as zero.")
+    return dense(cells.read())

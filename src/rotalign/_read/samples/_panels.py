@@ -8,13 +8,16 @@ import scipy.sparse as sp
 
 from ..._spaces._scaling import dense
 from ..._types import Array, Operator
-from .._matrix import Matrix
+from .._columns import one_hot
+from .._matrix import Matrix, stack
 from ..links._positions import feature_positions
 
 #: A sample that never shows a feature, where the others' rate foretells this many cells, did not lack it by chance.
 _SURELY_SEEN = 10
 #: A sorted sample lacks the markers of other types. One that lacks this share of the common features is padded.
 _PADDED = 0.1
+#: From this share of the features on, padding spoils a fit. A few, such as those of the Y chromosome, do no harm.
+MANY_UNMEASURED = 0.05
 #: Peaks were called sample by sample if this share of them overlap another.
 _OVERLAPPING = 0.2
 
@@ -48,6 +51,13 @@ def measured_features(values: Operator, members: sp.csr_matrix) -> Array:
     is_padded = is_lacking.sum(axis=1) > _PADDED * is_expected.sum(axis=1)
     is_padding = np.where(is_padded[:, None], ~is_seen & (rates > 0), is_lacking & (rates > 0.5))
     return np.asarray(~is_padding)
+
+
+def padding_beside(values: Operator, others: Operator) -> Array:
+    """Mark the features in which the zeros of some cells are padding, as other cells show."""
+    samples = pd.Categorical(np.repeat([0, 1], [values.shape[0], others.shape[0]]))
+    is_padding = ~measured_features(stack([values, others]), one_hot(samples))[0]
+    return np.asarray(is_padding & (is_padding.mean() > MANY_UNMEASURED))
 
 
 def peak_regions(var: pd.DataFrame) -> tuple[sp.csr_matrix, pd.Index] | None:

@@ -20,15 +20,13 @@ from .._modality import Kind, Modality
 from .._recipe import N_COMPS, VARIABLE_GENES, Recipe
 from .._representation import Representation
 from ._names import NO_BATCHES
-from ._panels import measured_features, with_gaps_filled, without_nan
+from ._panels import MANY_UNMEASURED, measured_features, with_gaps_filled, without_nan
 
 #: Batches are sought in this many cells, among this many neighbours.
 _CELLS = 1500
 _NEIGHBOURS = 15
 #: Batches split the cells if neighbours are of one batch this much of the way from chance to always.
 _SPLIT = 0.6
-#: From this share of the features on, padding spoils a fit. A few, such as those of the Y chromosome, do no harm.
-_MANY_UNMEASURED = 0.05
 #: Cell types are looked for along so many axes of the other side, and along at most a third of all.
 _TYPE_AXES = 10
 #: Runs and studies explain under this share of the variance between cell types, and sorted fractions more.
@@ -182,7 +180,7 @@ def _padded(matrix: Matrix, columns: dict[str, pd.Categorical], common: dict[str
             :1
         ]
     narrowest = min(common, key=lambda name: common[name].sum())
-    return [narrowest] if 1 - common[narrowest].mean() > _MANY_UNMEASURED else []
+    return [narrowest] if 1 - common[narrowest].mean() > MANY_UNMEASURED else []
 
 
 def _splitting(
