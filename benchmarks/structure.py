@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from sklearn.preprocessing import normalize
+from sklearn.preprocessing import normalize, scale
 
 import rotalign as ra
 
@@ -20,10 +20,13 @@ PENALTIES = {
 }
 
 
-def plan_of_m_alone(task, features):
-    """Solve once for the cost of the fitted M, with no guide and no links."""
-    x, y = (rows - rows.mean(axis=0) for rows in map(normalize, features))
-    mapped = x @ ra.get.transform(task.mdata).to_numpy().T
+def plan_of_m_alone(task, features, readable=False):
+    """Solve once for the cost of the fitted M, or of the readable one, with no guide and no links."""
+    if readable:
+        x, y = map(scale, features)
+    else:
+        x, y = (rows - rows.mean(axis=0) for rows in map(normalize, features))
+    mapped = x @ ra.get.transform(task.mdata, standardised=readable).to_numpy().T
     spread = np.sqrt(np.vdot(np.cov(mapped.T), np.cov(y.T)))
     return ra.core.sinkhorn(mapped, y, epsilon=0.05 * spread, backend="stream")
 
@@ -32,10 +35,11 @@ def scores(task, features, options):
     # With M = 0 and no guide, the plan is the independent one.
     alone = np.ones([side.n_obs for side in task.sides]) if "guide" in options else plan_of_m_alone(task, features)
     zeros = 1.0 if "guide" in options else (ra.get.transform(task.mdata) == 0).to_numpy().mean()
-    return [
-        {"plan": "with the guide", "zeros": zeros, **task.score()},
-        {"plan": "M alone", **task.score(task.project(alone))},
-    ]
+    plans = {"M alone": alone}
+    if "readable" in task.mdata.uns["rot"]:
+        plans["readable M alone"] = plan_of_m_alone(task, features, readable=True)
+    others = [{"plan": name, **task.score(task.project(plan))} for name, plan in plans.items()]
+    return [{"plan": "with the guide", "zeros": zeros, **task.score()}, *others]
 
 
 def on_representations(name, penalty):

@@ -45,7 +45,7 @@ def test_counts_of_the_fits_layer_are_normalised_in_any_chunks(monkeypatch):
     adt, rna = (mdata[name].X.toarray().astype(float) for name in ("adt", "rna"))
     mdata["rna"].layers["counts"] = mdata["rna"].X
     mdata["rna"].X = np.ones(rna.shape)
-    ra.tl.rot_align(mdata, layer={"rna": "counts"}, links=[(f"a{index}", f"r{index}") for index in range(12)])
+    ra.tl.rot_align(mdata, layer={"rna": "counts"}, pairs="obs_names")
     ratios = np.log1p(adt / gmean(adt + 1, axis=1, keepdims=True))
     logs = np.log1p(rna / rna.sum(axis=1, keepdims=True) * np.median(rna.sum(axis=1)))
     truth = expected(plan_of(mdata), ratios, logs)

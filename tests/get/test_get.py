@@ -29,7 +29,10 @@ def test_feature_links_carries_components_back_to_genes(by_scanpy):
     links = (
         ra.get.feature_links(mdata).pivot_table("weight", "target", "source").loc[rna.var_names, mdata["adt"].var_names]
     )
-    np.testing.assert_allclose(links, rna.varm["PCs"] @ ra.get.transform(mdata).to_numpy(), atol=1e-4)
+    logs = np.log1p(mdata["adt"].X.toarray())
+    deviations = np.outer(rna.X.toarray().std(axis=0), (logs - logs.mean(axis=1, keepdims=True)).std(axis=0))
+    np.testing.assert_allclose(links, rna.varm["PCs"] @ ra.get.transform(mdata).to_numpy() / deviations, atol=1e-3)
+    np.testing.assert_allclose(links, ra.get.transform(mdata, loadings=True))
     assert np.median(np.diag(links.rank(ascending=False, pct=True))) < 0.25, "each protein follows its own gene"
     assert ra.get.feature_links(mdata, loadings=False)["target"].str.startswith("pca_").all()
 

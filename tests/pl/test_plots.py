@@ -42,12 +42,12 @@ def test_zeros_are_blank_and_a_part_is_noted(aligned):
     ra.tl.rot_align(aligned, penalty="l1", sparsity=0.8, key_added="sparse", **planted_start(aligned))
     transform = ra.get.transform(aligned, key="sparse")
     dense, sparse = ra.pl.sparsity(aligned, key=["rot", "sparse"], show=False)
-    np.testing.assert_array_equal(sparse.images[0].get_array().mask, transform == 0)
-    assert (dense.get_title(), sparse.get_title()) == (
-        "rot: 0.0% zeros",
-        f"sparse: {(transform == 0).mean(axis=None):.1%} zeros",
-    )
-    assert [label.get_text() for label in sparse.get_xticklabels()] == list(transform.columns)
+    rows, columns = ([label.get_text() for label in axis.get_ticklabels()] for axis in (sparse.yaxis, sparse.xaxis))
+    np.testing.assert_array_equal(sparse.images[0].get_array().filled(0), transform.loc[rows, columns])
+    np.testing.assert_array_equal(sparse.images[0].get_array().mask, transform.loc[rows, columns] == 0)
+    assert dense.get_title() == "rot: M"
+    assert sparse.get_title().startswith(f"sparse: {(transform == 0).mean(axis=None):.1%} zeros")
+    assert set(columns) == set(transform.columns[transform.any()])
     assert "5 × 5 of 15 × 20" in ra.pl.sparsity(aligned, max_features=5, show=False).get_title()
 
 

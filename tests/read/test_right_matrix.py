@@ -61,11 +61,10 @@ def test_loadings_are_found_under_either_name(key, loadings_key, cite):
     mdata, scores, loadings = cite
     mdata["rna"].obsm[key], mdata["rna"].varm[loadings_key] = scores, loadings
     reading(mdata)
-    found = ra.get.feature_links(mdata, n_top=1).iloc[0]
-    expected = pd.DataFrame(
-        loadings @ ra.get.transform(mdata).to_numpy(), mdata["rna"].var_names, mdata["adt"].var_names
-    )
-    assert found["weight"] == pytest.approx(expected.loc[found["target"], found["source"]], rel=1e-4)
+    found = ra.get.transform(mdata, loadings=True)
+    expected = pd.DataFrame(loadings @ ra.get.transform(mdata).to_numpy(), mdata["rna"].var_names)
+    # They differ by a positive factor for each row and for each column.
+    np.testing.assert_array_equal(np.sign(found), np.sign(expected.loc[found.index]))
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -41,8 +41,8 @@ def test_sparsity_is_the_share_of_zeros(mdata, penalty, sparsity, guide):
 @pytest.mark.parametrize("penalty", ["nuclear", "rank"])
 def test_rank_is_the_rank_and_gives_a_shared_embedding(mdata, penalty):
     ra.tl.rot_align(mdata, penalty=penalty, rank=3, **planted_start(mdata))
-    transform = ra.get.transform(mdata).to_numpy()
-    assert np.linalg.matrix_rank(transform) == 3
+    transform = ra.get.transform(mdata, standardised=False).to_numpy()
+    assert np.linalg.matrix_rank(transform) == np.linalg.matrix_rank(ra.get.transform(mdata)) == 3
     scalings = mdata.uns["rot"]["scalings"]
     x, y = ((normalize(mdata[side].X) - scalings[side]["mean"]) / scalings[side]["scale"] for side in mdata.mod)
     source, target = (adata.obsm["X_rot_latent"] for adata in mdata.mod.values())
@@ -52,7 +52,7 @@ def test_rank_is_the_rank_and_gives_a_shared_embedding(mdata, penalty):
 
 def test_strength_grows_the_zeros_and_orthogonal_is_orthogonal(mdata):
     zeros = []
-    for strength in (0, 0.1, None, 0.5):
+    for strength in (0, None, 0.1, 0.5):
         ra.tl.rot_align(mdata, penalty="l1", strength=strength, **planted_start(mdata))
         zeros.append((ra.get.transform(mdata) == 0).to_numpy().mean())
     assert 0 == zeros[0] < zeros[1] < zeros[2] < zeros[3] < 1

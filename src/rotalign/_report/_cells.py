@@ -14,6 +14,7 @@ from .._store._result import Result
 from .._types import Side
 from ._cell_types import composition, counterparts, leaves_cells_out
 from ._drawn import DrawnCells, Grouping
+from ._features import feature_map
 from ._page import banner, figure, note, page, panel, paragraph, row, section, settings, table, warning_notes
 
 
@@ -28,7 +29,7 @@ def page_on_cells(result: Result, warnings: Sequence[str] = ()) -> str:
         "Groups with no counterpart": partial(counterparts, cells),
         "How the data were read": partial(_readings, result),
         "Rival alignments": partial(_rivals, cells),
-        "The map M": partial(_transform, result),
+        "The map M": partial(feature_map, result),
         "Convergence": partial(_convergence, result),
         "Settings": partial(settings, result.params),
     }
@@ -128,11 +129,6 @@ def _rivals(cells: DrawnCells) -> str:
         f"A rival with a gap under {close:.0%} fits about as well as the best. Finish it with {option('candidate')}."
     )
     return explanation + table(shown) + figure(drawn, "The cells that each rival would move")
-
-
-def _transform(result: Result) -> str:
-    drawn = pl.sparsity(result.mdata, key=result.key, return_fig=True)
-    return figure(drawn, "How the source's features (columns) go with the target's (rows)")
 
 
 def _convergence(result: Result) -> str:

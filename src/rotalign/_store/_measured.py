@@ -58,11 +58,12 @@ class Measured:
         values = stack([values for _, values in self._blocks()])
         matrix = Matrix(values, self.matrix.place, self.matrix.cells[self.rows], self.features)
         return type(self)(
-            matrix, _as_they_are(self.features), np.arange(len(self.rows)), self.features, noise=self._noise
+            matrix, _as_they_are(self.features), np.arange(len(self.rows)), self.features, noise=self.feature_noise
         )
 
     @property
-    def _noise(self) -> Array | None:
+    def feature_noise(self) -> Array | None:
+        """Where the rows are prototypes, each feature's variance among the cells of one."""
         return self.noise if self.noise is None or self.sums is None else self.sums.power(2).T @ self.noise
 
     def read(self) -> Array:
@@ -90,7 +91,7 @@ class Measured:
             totals += dense(values.T @ weights[cells])
             squares += shares[cells] @ squared(values)
         means = totals.sum(axis=1) / weights.sum()
-        if (noise := self._noise) is not None:
+        if (noise := self.feature_noise) is not None:
             squares += noise
         deviations = np.sqrt(np.maximum(squares - means**2, 0))
         return totals, np.where(deviations > _ROUNDING * np.abs(means), deviations, 0)

@@ -1,4 +1,4 @@
-"""The M step under R(M) = ½ E‖Mx‖², which makes it a regression, with a limit on the number of features."""
+"""The M step under R(M) = ½ E‖Mx‖², which makes it a regression: with a penalty, or on a limited number of features."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,9 +9,52 @@ from scipy.linalg import solve_triangular
 
 from .._checks import check_matrix, check_range
 from .._types import Array, Operator
+from ._penalties import Weighted
 
 #: A feature with less than this share of its variance left only repeats those before it.
 _REPEATED = 1e-9
+#: ADMM's weight on the gap between its two copies of M. It suits features of unit variance.
+ADMM_WEIGHT = 3.0
+#: It stops once M moves by less than this share, which takes a few dozen iterations.
+_ADMM_TOLERANCE = 2e-3
+_ADMM_ITERATIONS = 100
+
+
+class Covariance(NamedTuple):
+    """Σ = axes diag(variances) axesᵀ along some orthonormal axes, and `rest` times the identity beyond them."""
+
+    #: Features by axes.
+    axes: Array
+    variances: Array
+    rest: float
+
+    def solve(self, rows: Array, shift: float) -> Array:
+        """Return rows (Σ + shift I)⁻¹."""
+        beyond = 1 / (self.rest + shift)
+        along = 1 / (self.variances + shift) - beyond
+        return np.asarray(beyond * rows + (rows @ self.axes * along) @ self.axes.T)
+
+
+def penalised_regression(
+    moment: Array, covariance: Covariance, penalty_for: Callable[[Array], Weighted], start: Array | None = None
+) -> tuple[Array, Weighted]:
+    """Minimise ½ tr(M Σ Mᵀ) − ⟨M, moment⟩ + ρ penalty(M) by ADMM, where ρ is `ADMM_WEIGHT`.
+
+    M and `moment` are target features by source features. `penalty_for` gets each matrix that is to be shrunk, so
+    that it can hold a share of zeros. Returns M and the last penalty.
+    """
+    transform = np.zeros_like(moment) if start is None else start
+    gap = np.zeros_like(moment)
+    for _ in range(_ADMM_ITERATIONS):
+        unshrunk = covariance.solve(moment + ADMM_WEIGHT * (transform - gap), ADMM_WEIGHT) + gap
+        penalty = penalty_for(unshrunk)
+        shrunk = penalty.prox(unshrunk)
+        moved = np.linalg.norm(unshrunk - transform - gap)
+        transform = shrunk
+        gap = unshrunk - shrunk
+        if moved <= _ADMM_TOLERANCE * np.linalg.norm(unshrunk):
+            break
+    return transform, penalty
 
 
 class Moments(NamedTuple):

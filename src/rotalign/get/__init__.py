@@ -6,7 +6,19 @@ from ._coupling import coupling
 from ._evidence import evidence
 from ._feature_links import feature_links
 from ._joint import joint
-from ._transform import transform
+from ._programmes import programmes
+from ._transform import stability, transform
 from ._transitions import transitions
 
-__all__ = ["candidates", "composition", "coupling", "evidence", "feature_links", "joint", "transform", "transitions"]
+__all__ = [
+    "candidates",
+    "composition",
+    "coupling",
+    "evidence",
+    "feature_links",
+    "joint",
+    "programmes",
+    "stability",
+    "transform",
+    "transitions",
+]

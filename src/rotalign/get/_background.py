@@ -6,11 +6,13 @@ import numpy as np
 
 from .._read.samples._by_sample import by_group
 from .._spaces._scaling import unit_rows
+from .._store._feature_map import ENTRIES_PER_BLOCK
 from .._store._measured import Measured
 from .._store._result import Result
+from .._store._unseen_links import UnseenLinks
 from .._threads import blocks
 from .._types import Array, Side, Sides
-from ._correlations import ENTRIES_PER_BLOCK, cell_weights, inverse
+from ._correlations import cell_weights, inverse
 
 #: Source features are cut into classes of like abundance, of about this size.
 _BACKGROUND = 400
@@ -20,9 +22,9 @@ _POOLED_TARGETS = 500
 _MOST_AXES = 50
 
 
-def pvalues(result: Result, measured: Sides[Measured], pairs: Sides[Array]) -> Array:
+def pvalues(result: Result, measured: Sides[Measured], pairs: Sides[Array], plans: UnseenLinks) -> Array:
     """Return two-sided p-values for some pairs of columns. A pair with a constant has 1."""
-    sources, targets = _loadings(result, measured)
+    sources, targets = _loadings(result, measured, plans)
     found = np.ones(len(pairs.source))
     if not targets.any():
         return found
@@ -37,12 +39,8 @@ def pvalues(result: Result, measured: Sides[Measured], pairs: Sides[Array]) -> A
     return found
 
 
-def _loadings(result: Result, measured: Sides[Measured]) -> Sides[Array]:
-    """Return both sides' features by the source's components. The product of two rows is their statistic.
-
-    A fit matches each cell so that its links agree, so a link correlates even if it is false. That agreement is
-    scattered over single cells, and little of it lies along the components.
-    """
+def _loadings(result: Result, measured: Sides[Measured], plans: UnseenLinks) -> Sides[Array]:
+    """Return both sides' features by the source's components. The product of two rows is their statistic."""
     weights = cell_weights(result)
     components = result.learned_coordinates[:, :_MOST_AXES].astype(np.float64)
     roots = np.sqrt(weights)[:, None]
@@ -50,11 +48,14 @@ def _loadings(result: Result, measured: Sides[Measured]) -> Sides[Array]:
     weighed = axes[:, lengths > 1e-5 * lengths[0]] * roots
     sources = measured.source.totals(weighed) * inverse(measured.source.deviations(weights))[:, None]
 
-    received = result.matching.operator.T @ (weighed / result.matching.coupling.row_sums[:, None])
-    received -= received.mean(axis=0)  # rounding would let a feature's mean in
+    targets = np.empty((len(measured.target.features), weighed.shape[1]))
+    for columns, plan in plans.plans_for(measured.target.features):
+        received = plan.operator.T @ (weighed / plan.coupling.row_sums[:, None])
+        received -= received.mean(axis=0)  # rounding would let a feature's mean in
+        targets[columns] = measured.target.take(columns).totals(received)
     cells = result.cells(Side.TARGET)
     varies = measured.target.deviations(cells / cells.sum()) > 0
-    return Sides(sources, unit_rows(measured.target.totals(received)) * varies[:, None])
+    return Sides(sources, unit_rows(targets) * varies[:, None])
 
 
 def _by_abundance(source: Measured, varies: Array) -> Array:

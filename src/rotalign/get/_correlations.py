@@ -7,13 +7,13 @@ import scipy.sparse as sp
 
 from .._logging import progress
 from .._spaces._scaling import varying_columns
+from .._store._feature_map import ENTRIES_PER_BLOCK
 from .._store._measured import Measured
 from .._store._result import Result
+from .._store._unseen_links import UnseenLinks
 from .._threads import blocks
 from .._types import Array, Sides
 
-#: The size of any dense block, of cells by features or of features by features.
-ENTRIES_PER_BLOCK = 4_000_000
 #: Imputed values that keep less than this share of the measured spread are rounding errors of the plan.
 _FLAT = 1e-5
 
@@ -29,12 +29,12 @@ def correlations(result: Result, measured: Sides[Measured]) -> Iterator[Array]:
     source, target = measured
     weights = cell_weights(result)
     source_scales = inverse(source.deviations(weights))
-    for _, imputed in _imputed(result, target, max(len(source.rows), len(source.features))):
+    for _, imputed in _imputed(result, UnseenLinks.of(result), target, max(len(source.rows), len(source.features))):
         # One side is centred, which is enough for a covariance, so the source stays sparse.
         yield np.clip(source.totals(weights[:, None] * imputed).T * source_scales, -1, 1)
 
 
-def pair_correlations(result: Result, measured: Sides[Measured], pairs: Sides[Array]) -> Array:
+def pair_correlations(result: Result, measured: Sides[Measured], pairs: Sides[Array], plans: UnseenLinks) -> Array:
     """Return the same for some pairs of columns, in time linear in their number."""
     (source_columns, sources), (target_columns, targets) = (np.unique(own, return_inverse=True) for own in pairs)
     source = measured.source.take(source_columns).loaded()
@@ -42,7 +42,7 @@ def pair_correlations(result: Result, measured: Sides[Measured], pairs: Sides[Ar
     by_feature = sp.csc_matrix(source.matrix.data)
     covariances = np.empty(len(sources))
     order = np.argsort(targets, kind="stable")
-    for chunk, imputed in _imputed(result, measured.target.take(target_columns).loaded(), len(weights)):
+    for chunk, imputed in _imputed(result, plans, measured.target.take(target_columns).loaded(), len(weights)):
         imputed *= weights[:, None]
         own = order[slice(*np.searchsorted(targets, [chunk.start, chunk.stop], sorter=order))]
         for run in blocks(len(own), ENTRIES_PER_BLOCK * len(source_columns) // (by_feature.nnz + 1)):
@@ -53,14 +53,14 @@ def pair_correlations(result: Result, measured: Sides[Measured], pairs: Sides[Ar
     return np.asarray(np.clip(covariances * inverse(source.deviations(weights))[sources], -1, 1))
 
 
-def _imputed(result: Result, target: Measured, longest: int) -> Iterator[tuple[slice, Array]]:
+def _imputed(result: Result, plans: UnseenLinks, target: Measured, longest: int) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the target's features as z-scores on the source cells."""
     weights = cell_weights(result)
     run = ENTRIES_PER_BLOCK // max(longest, len(target.rows))
     for chunk in progress("Correlating", blocks(len(target.features), run)):
         values = target.take(chunk).read()
         values -= values.mean(axis=0)  # as the plan may work in single precision
-        imputed = result.blurred_matching.carry(values).astype(np.float64)
+        imputed = plans.carry(values, target.features[chunk])
         imputed -= weights @ imputed
         deviations = np.sqrt(weights @ imputed**2)
         deviations[~varying_columns(values) | (deviations < _FLAT * values.std(axis=0))] = 0

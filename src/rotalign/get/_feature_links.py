@@ -13,12 +13,13 @@ from .._checks import check_memory, check_range
 from .._read._knowledge import linkable
 from .._read.links._given import given_links
 from .._read.tables._grid import Table
+from .._store._feature_map import FeatureMap, is_linked
 from .._store._measured import Measured, measure, with_columns
 from .._store._result import Result
-from .._threads import blocks
-from .._types import Array, Side, Sides
+from .._store._unseen_links import UnseenLinks
+from .._types import Array, Sides
 from ._background import pvalues
-from ._correlations import ENTRIES_PER_BLOCK, correlations, pair_correlations
+from ._correlations import correlations, pair_correlations
 
 Ranking: TypeAlias = Literal["transform", "correlation"]
 _BYTES_PER_PAIR = 60
@@ -40,13 +41,16 @@ def feature_links(
 
     Either says that two features vary together, not that one acts on the other: all markers of a type go together.
 
+    A fit makes its links agree, whether or not they are true. So for correlations and for a penalised M between
+    features, each linked target feature is scored under a plan that was made without its links.
+
     Parameters
     ----------
     mdata
         An aligned MuData, or an annotated query.
     by
-        ``"transform"`` says which pairs carry the alignment. An entry of M is a covariance, so it favours features
-        that vary much. ``"correlation"`` says which features go together, however much they vary. It correlates
+        ``"transform"`` says which pairs carry the alignment. Its weights are those of :func:`transform`.
+        ``"correlation"`` says which features go together, however much they vary. It correlates
         each source feature with each target feature imputed onto the source cells. It reads and normalises all
         features of ``.X``, or of the fit's ``layer``, as :func:`~rotalign.pl.markers` does, so all peaks against all
         genes take long. Imputing removes noise, so correlations are higher than between measurements. Features that
@@ -58,20 +62,20 @@ def feature_links(
         The most pairs to return; ``None`` returns every non-zero one.
     loadings
         For ``"transform"``, carry components back to genes or peaks, where their loadings are known: those that
-        rotalign computed, or ``varm["PCs"]`` and ``varm["LSI"]``. Pass ``False`` for the entries of M as it was fitted.
+        rotalign computed, or ``varm["PCs"]`` and ``varm["LSI"]``. Pass ``False`` for the entries between components.
     key
         The result's key.
 
     Returns
     -------
-    A table of ``source``, ``target`` and signed ``weight``, the strongest first, with no zeros.
+    A table of ``source``, ``target`` and signed ``weight``, the strongest first, with no zeros. A sparse M that has a
+    :func:`stability` adds that, and ``given``, which marks the links of the fit.
     With ``among`` it holds each pair given, and:
 
     ``pvalue``
         The chance that a source feature of like abundance goes as strongly with the same target feature, in either
-        direction. It is taken along the source's components, as a fit makes even false links agree in single cells.
-        That needs hundreds of source features, such as peaks. Where M acts on the features themselves, as on a
-        small panel, the p-values of the fit's own links are too low.
+        direction. It is taken along the source's components, which hold little of the noise of single cells.
+        That needs hundreds of source features, such as peaks.
     ``fdr``
         Benjamini and Hochberg's false discovery rate, over all pairs given.
 
@@ -101,7 +105,8 @@ def feature_links(
         return _tested(result, _pairs(result, among)).iloc[:n_top]
     measured = measure(result)
     names = Sides(measured.source.features, measured.target.features)
-    return _strongest(correlations(result, measured), names, n_top, Sides(*map(_is_rare, measured)))
+    places, weights = _strongest(correlations(result, measured), names, n_top, Sides(*map(_is_rare, measured)))
+    return _named(places, weights, names)
 
 
 def _is_rare(side: Measured) -> Array:
@@ -122,33 +127,33 @@ def _tested(result: Result, pairs: pd.DataFrame) -> pd.DataFrame:
     measured = measure(result, pairs)
     table = with_columns(result, measured, pairs).drop_duplicates(["source", "target"])
     columns = Sides(table["source_column"].to_numpy(), table["target_column"].to_numpy())
-    found = pvalues(result, measured, columns)
+    plans = UnseenLinks.of(result)
+    found = pvalues(result, measured, columns, plans)
     table = table[["source", "target"]].assign(
-        weight=pair_correlations(result, measured, columns), pvalue=found, fdr=false_discovery_control(found)
+        weight=pair_correlations(result, measured, columns, plans), pvalue=found, fdr=false_discovery_control(found)
     )
     return table.sort_values("weight", key=np.abs, ascending=False, kind="stable", ignore_index=True)
 
 
 def _by_transform(result: Result, n_top: int | None, *, loadings: bool) -> pd.DataFrame:
-    stored = result.transform
-    names = list(result.features)
-    # A dense M is its own target factor; `None` stands for the identity.
-    factors: list[Array | None] = list(stored) if isinstance(stored, Sides) else [None, stored]
-    for side in Side:
-        if loadings and (found := result.loadings(side)):
-            names[side], axes = found
-            factor = factors[side]
-            factors[side] = axes if factor is None else axes @ factor
-    source, target = factors
-    assert target is not None
-    runs = blocks(len(target), ENTRIES_PER_BLOCK // len(names[Side.SOURCE]))
-    entries = (target[rows] if source is None else target[rows] @ source.T for rows in runs)
-    return _strongest(entries, Sides(*names), n_top)
+    found = FeatureMap.of(result, loadings=loadings)
+    places, weights = _strongest(found.row_blocks(), found.names, n_top)
+    table = _named(places, weights, found.names)
+    if found.stability is None:
+        return table
+    given = is_linked(result, table["source"], table["target"])
+    return table.assign(stability=found.stability[places.target, places.source], given=given)
+
+
+def _named(places: Sides[Array], weights: Array, names: Sides[pd.Index]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"source": names.source[places.source], "target": names.target[places.target], "weight": weights}
+    )
 
 
 def _strongest(
     scores: Iterable[Array], names: Sides[pd.Index], n_top: int | None, is_rare: Sides[Array] | None = None
-) -> pd.DataFrame:
+) -> tuple[Sides[Array], Array]:
     """Rank pairs by absolute score, without zeros. The blocks are runs of target features, by all source features.
 
     With `is_rare`, the scores are correlations, and pairs of two features that are not rare come first.
@@ -171,4 +176,4 @@ def _strongest(
         weights = np.r_[weights, block.ravel()[entries]][order]
         first_row += len(block)
     targets, sources = np.divmod(places, width)
-    return pd.DataFrame({"source": names.source[sources], "target": names.target[targets], "weight": weights})
+    return Sides(sources, targets), weights

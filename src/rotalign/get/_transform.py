@@ -5,23 +5,35 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._checks import check_memory
+from .._store._feature_map import FeatureMap
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
-from .._types import Sides
 from ._study import study_transform
 
 
-def transform(mdata: MuData | AnnData, *, key: str = "rot") -> pd.DataFrame:
+def transform(
+    mdata: MuData | AnnData, *, loadings: bool = False, standardised: bool = True, key: str = "rot"
+) -> pd.DataFrame:
     """Return M, target features by source features.
 
-    M acts on the representations after unit rows, centring and one scale factor a side. It is a shrunken
-    cross-covariance, not a regression: correlated features are selected together.
+    The table's ``attrs["units"]`` says which of these it is:
+
+    - After ``penalty="l1"`` or ``"l12"`` between features, a regression: by how many standard deviations a target
+      feature rises with one of a source feature, when the others are held still.
+    - After ``"nuclear"`` or ``"rank"`` between features, their correlations under the plan, cut to a low rank.
+    - Otherwise, as for components and the paper's plain method, the M of the cost. That is a shrunken covariance of
+      the representations after unit rows, centring and one scale factor a side, so it favours features that vary much.
 
     Parameters
     ----------
     mdata
         An aligned MuData, or an integrated study.
+    loadings
+        Carry components back to their genes or peaks, where the loadings are known. Each entry is then divided by
+        both features' standard deviations.
+    standardised
+        ``False`` gives the M of the cost after any fit, which is what ``init`` takes.
     key
         The result's key.
 
@@ -42,14 +54,48 @@ def transform(mdata: MuData | AnnData, *, key: str = "rot") -> pd.DataFrame:
     (15, 20)
     """
     if is_study(mdata, key):
+        if loadings or not standardised:
+            raise ValueError("A study's M is on its features already. Leave `loadings` and `standardised` out.")
         return study_transform(Study(mdata, key))
-    result = Result(mdata, key)
-    stored = result.transform
-    source, target = result.features
-    check_memory(
-        "M as a dense table", 8 * len(source) * len(target), "Use ra.get.feature_links for its largest entries."
-    )
-    matrix = stored.target @ stored.source.T if isinstance(stored, Sides) else stored.copy()
-    return pd.DataFrame(
-        matrix, target.rename(result.sides.target.name), source.rename(result.sides.source.name), copy=False
-    )
+    found = FeatureMap.of(Result(mdata, key), loadings=loadings, standardised=standardised)
+    size = len(found.names.source) * len(found.names.target)
+    check_memory("M as a dense table", 8 * size, "Use ra.get.feature_links for its largest entries.")
+    table = pd.DataFrame(found.block(), found.names.target, found.names.source, copy=False)
+    table.attrs["units"] = found.units
+    return table
+
+
+def stability(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
+    """Return the share of resamples that keep each entry of a sparse M. From 0.9 on, an entry is stable.
+
+    Each of 20 resamples takes half of the cells and half of what you know, matches the cells afresh, and finds M again
+    under a penalty that removes noise (Meinshausen and Bühlmann, 2010). A linked feature is judged only by the
+    resamples that lack its links. A stable entry is no noise. It may still join two markers of one cell type that
+    have nothing else to do with each other.
+
+    Parameters
+    ----------
+    mdata
+        A MuData aligned between features with ``penalty="l1"`` or ``"l12"``, and with five links, pairs, labelled cells
+        or shared columns or more. Geometry alone would repeat a wrong matching as surely as a right one.
+    key
+        The result's key.
+
+    Returns
+    -------
+    A table like that of :func:`transform`, with 0 where M is zero.
+
+    Examples
+    --------
+    >>> import rotalign as ra
+    >>> mdata = ra.datasets.simulate(200)
+    >>> ra.tl.rot_align(mdata, penalty="l1", pairs="obs_names")
+    >>> stable = ra.get.transform(mdata).where(ra.get.stability(mdata) >= 0.9)
+    """
+    found = FeatureMap.of(Result(mdata, key), loadings=False)
+    if found.stability is None:
+        raise ValueError(
+            f'The result {key!r} has no stability. Run ra.tl.rot_align with use_rep="X", penalty="l1" or "l12", '
+            "and links, pairs or labels, from which resamples can be matched."
+        )
+    return pd.DataFrame(found.stability, found.names.target, found.names.source, copy=True)

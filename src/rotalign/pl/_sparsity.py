@@ -1,13 +1,26 @@
-"""The entries of M."""
+"""The entries of M, between the features that carry it."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from mudata import MuData
+from scipy.cluster.hierarchy import leaves_list, linkage
 
+from .._align.solving._landmarks import Groups
 from .._checks import check_range
+from .._spaces._scaling import unit_rows
+from .._store._feature_map import STABLE, FeatureMap, is_linked
 from .._store._result import Result
 from .._types import Array, Sides
 from ._canvas import Canvas, Drawn, Keys, Panels, heatmap, listed, plot, title
+
+#: The features to choose among are cut into so many groups that go with the same partners, about one for each type.
+_GROUPS = 10
+#: Each feature taken from a group leaves the next this share of its claim, so that no one type fills the plot.
+_CLAIM_LEFT = 0.9
+#: Groups are found among so many features, by so many of their partners.
+_CANDIDATES = 2000
 
 
 @plot
@@ -20,7 +33,11 @@ def sparsity(
     show: bool | None = None,
     return_fig: bool = False,
 ) -> Drawn:
-    """Draw M with its features' names. Exact zeros are blank, and the title gives their share.
+    """Draw the features that M uses most, with their strongest partners, in an order that shows blocks.
+
+    Zeros are blank. A frame marks a link that the fit was given, and a dot an entry that is stable (see
+    :func:`~rotalign.get.stability`). Components are carried back to their genes or peaks wherever the loadings are
+    known, as by ``get.transform(loadings=True)``.
 
     Parameters
     ----------
@@ -29,52 +46,88 @@ def sparsity(
     key
         The result's key, or several to draw side by side.
     max_features
-        The most features to show of each side: those with the largest entries.
+        The most features to show of each side. Those that M does not use are never shown.
     {shared}
     """
     import matplotlib as mpl
 
     check_range("max_features", max_features, "[1, inf)", whole=True)
     results = [Result(mdata, name) for name in listed(key)]
-    canvas = Canvas(ax, len(results), size=(6.2, 5.4), columns=2 if len(results) == 4 else 3)
+    canvas = Canvas(ax, len(results), size=(8, 7.4), columns=2 if len(results) == 4 else 3)
     shades = mpl.colormaps["coolwarm"].with_extremes(bad="white")  # its middle is grey, so small is not blank
     for panel, result in zip(canvas.panels, results, strict=True):
-        table, zeros = _strongest(result, max_features)
+        found = FeatureMap.of(result, loadings=True)
+        sources, targets = _in_blocks(found, _chosen(found, max_features))
+        table = pd.DataFrame(found.block(targets, sources), found.names.target[targets], found.names.source[sources])
         sizes = np.abs(table.to_numpy())
         limit = np.quantile(sizes[sizes > 0], 0.98)  # a few large entries would wash out the rest
-        heatmap(panel, table.where(table != 0), "entry of M", cmap=shades, vmin=-limit, vmax=limit)
-        title(panel, f"{result.key}: {zeros:.1%} zeros", _part_shown(table, result))
+        heatmap(panel, table.where(table != 0), found.units, cmap=shades, vmin=-limit, vmax=limit)
+        stability = None if found.stability is None else found.stability[np.ix_(targets, sources)]
+        title(panel, _heading(result, found), _part_shown(table, found), _mark(panel, result, table, stability))
     return canvas.finish(show, return_fig)
 
 
-def _strongest(result: Result, count: int) -> tuple[pd.DataFrame, float]:
-    """Return a block of M, and the share of zeros in all of it. Factors are not multiplied out."""
-    stored = result.transform
-    by_feature = stored if isinstance(stored, Sides) else Sides(stored.T, stored)
-    lengths = Sides(*(np.linalg.norm(side, axis=1) for side in by_feature))
-    rows = _longest(lengths.target, count)
-    columns = _longest(lengths.source, count)
-    if isinstance(stored, Sides):
-        block = stored.target[rows] @ stored.source[columns].T
-        zeros = 1 - np.mean(lengths.source > 0) * np.mean(lengths.target > 0)
-    else:
-        block = stored[np.ix_(rows, columns)]
-        zeros = np.mean(stored == 0)
-    row_names = result.features.target[rows].rename(result.sides.target.name)
-    column_names = result.features.source[columns].rename(result.sides.source.name)
-    return pd.DataFrame(block, row_names, column_names), float(zeros)
+def _chosen(found: FeatureMap, count: int) -> Sides[Array]:
+    """Return the strongest features of the narrower side, and their best partners on the other."""
+    if len(found.names.source) > len(found.names.target):
+        return Sides(*reversed(_chosen(found.T, count)))
+    partners, entries = found.strongest_partners(count)
+    strengths = np.abs(entries[:, 0])
+    sources = np.argsort(-strengths, kind="stable")[: min(np.count_nonzero(strengths), _CANDIDATES)]
+    if len(sources) > count:
+        profiles = found.block(pd.unique(partners[sources].T.ravel())[:_CANDIDATES], sources).T
+        groups = Groups.clusters(unit_rows(profiles), np.ones(len(sources)), _GROUPS, seed=0).members
+        taken_before = pd.Series(groups).groupby(groups).cumcount().to_numpy()
+        sources = sources[np.argsort(-strengths[sources] * _CLAIM_LEFT**taken_before, kind="stable")[:count]]
+    # Each one's best partner comes first, then each one's second best, and so on.
+    targets = pd.unique(partners[sources].T[entries[sources].T != 0])[:count]
+    return Sides(sources, targets)
 
 
-def _longest(lengths: Array, count: int) -> Array:
-    """Return the places of the largest lengths, in the features' own order."""
-    return np.sort(np.argsort(-lengths, kind="stable")[:count])
+def _in_blocks(found: FeatureMap, chosen: Sides[Array]) -> Sides[Array]:
+    """Put like columns side by side, and each row at the height of the column that it goes with most."""
+    block = found.block(chosen.target, chosen.source)
+    columns = np.zeros(1, int)
+    if len(chosen.source) > 1:
+        columns = leaves_list(linkage(unit_rows(block.T), "average", optimal_ordering=True))
+    block = block[:, columns]
+    rows = np.lexsort((-np.abs(block).max(axis=1), np.abs(block).argmax(axis=1)))
+    return Sides(chosen.source[columns], chosen.target[rows])
 
 
-def _part_shown(table: pd.DataFrame, result: Result) -> str:
+def _mark(panel: Any, result: Result, table: pd.DataFrame, stability: Array | None) -> str:
+    """Frame the given links and dot the stable entries. Returns the key to those marks."""
+    from matplotlib.patches import Rectangle
+
+    keys = []
+    rows, columns = np.indices(table.shape).reshape(2, -1)
+    is_given = is_linked(result, table.columns[columns], table.index[rows])
+    for row, column in zip(rows[is_given], columns[is_given], strict=True):
+        panel.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, fill=False, edgecolor="black", linewidth=1.1))
+    if is_given.any():
+        keys.append("frame: a given link")
+    if stability is not None:
+        rows, columns = np.nonzero(stability >= STABLE)
+        panel.scatter(columns, rows, s=4, color="black", linewidths=0)
+        keys.append(f"dot: kept in {STABLE:.0%} of resamples or more")
+    return "; ".join(keys)
+
+
+def _heading(result: Result, found: FeatureMap) -> str:
+    """Say what structure M has. Its factors are not multiplied out."""
+    if found.is_carried:
+        return f"{result.key}: M, carried back from components"
+    if result.params.get("penalty") in ("nuclear", "rank"):
+        return f"{result.key}: rank {found.singular_axes().source.shape[1]}"
+    if result.params.get("penalty") in ("l1", "l12"):
+        return f"{result.key}: {np.mean(found.block() == 0):.1%} zeros"
+    return f"{result.key}: M"
+
+
+def _part_shown(table: pd.DataFrame, found: FeatureMap) -> str:
     """Say how much of M the table holds, unless that is all of it."""
     rows, columns = table.shape
-    all_rows = len(result.features.target)
-    all_columns = len(result.features.source)
+    all_columns, all_rows = map(len, found.names)
     if table.shape == (all_rows, all_columns):
         return ""
     return f"strongest {rows} × {columns} of {all_rows:,} × {all_columns:,} features"

@@ -1,20 +1,25 @@
 """The main job."""
 
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from mudata import MuData
 from numpy.typing import ArrayLike
 
-from .._align._alignment import align
+from .._align._alignment import Alignment, align
+from .._align._readable import readable_map
 from .._choices import PenaltyName, SolverName
+from .._read._knowledge import link_sums
 from .._read._modality import PerModality
 from .._read.links._annotation import Annotation
 from .._read.tables._grid import Table
+from .._store._feature_map import readable_entry
 from .._store._write import entries_of, write
-from .._types import Seed
-from ._job import announce, read_job
+from .._types import Seed, Sides
+from ._job import Job, announce, read_job
 from ._notices import report, with_judgement
 from ._options import CellOptions
 
@@ -109,11 +114,12 @@ def rot_align(
         Multiplies the weights of ``links``, ``shared_rep``, ``pairs`` and ``label_key``.
     penalty
         The structure of M: ``"l1"`` zeroes entries, ``"l12"`` drops source features, ``"nuclear"`` and ``"rank"``
-        give a low rank, with and without shrinking, and ``"orthogonal"`` a rotation. A sparse M keeps features that
-        repeat each other; for a panel, use :func:`select_features`.
+        give a low rank, with and without shrinking, and ``"orthogonal"`` a rotation. Between features, as with
+        ``use_rep="X"``, the first four end with a step that makes M readable: see :func:`~rotalign.get.transform`,
+        :func:`~rotalign.get.stability` and :func:`~rotalign.get.programmes`. For a panel, use :func:`select_features`.
     strength, sparsity, rank
         How much of it, by one of: λ as a fraction of the smallest λ that gives M = 0; the share of zeros;
-        the rank. With none of them, ``strength`` is 0.2.
+        the rank. With none of them, ``strength`` is 0.2, and 0.05 in the readable step of ``"l1"``.
     epsilon
         The plan's blur, relative to the standard deviation of the aligned cost. Raise it to average over more cells,
         and to converge sooner. It is multiplied by 8 for a narrow composition, and else by 2.5 if proportions are
@@ -124,7 +130,7 @@ def rot_align(
         ``init="random"`` and ``links=None`` give the paper's plain method.
     init
         Where to start: a search over many starts, one random start, or an M in the units of
-        :func:`~rotalign.get.transform`.
+        ``get.transform(standardised=False)``.
     candidate
         Which rival alignment or composition to finish; see :func:`~rotalign.get.candidates`.
     solver
@@ -176,6 +182,23 @@ def rot_align(
         report(alignment, job.settings, job.knowledge.links)
         entries = entries_of(alignment, job.data, job.knowledge, job.params)
         entries = with_judgement(entries, alignment, job)
+        if _has_readable_step(job):
+            entries = replace(entries, uns=entries.uns | {"readable": _readable(alignment, job, random)})
     del alignment  # its arrays are as large as the result's
     written = write(mdata, key_added, entries, copy=copy)
     return written if copy else None
+
+
+def _has_readable_step(job: Job) -> bool:
+    """Say whether M is penalised and between measured features. The paper's plain method is left as it is."""
+    settings = job.settings
+    is_plain = not (settings.guide or settings.searches or job.knowledge.links)
+    on_features = all(side.recipe.obsm is None and side.recipe.projection is None for side in job.data)
+    return settings.structure.has_weight and on_features and not is_plain
+
+
+def _readable(alignment: Alignment, job: Job, rng: np.random.Generator) -> dict[str, Any]:
+    linked = None
+    if job.link_table and job.knowledge.links:
+        linked = link_sums(job.link_table.table, Sides(*(pd.Index(side.recipe.columns) for side in job.data)))[1].target
+    return readable_entry(readable_map(alignment, job.values, job.knowledge, linked, job.settings.structure, rng))

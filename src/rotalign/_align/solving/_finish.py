@@ -17,6 +17,7 @@ from ...core._sinkhorn import solve
 from ...core._stochastic import descend
 from ...core._transform import Dense, Factored, Transform
 from .._settings import Settings
+from .._structure import Structure
 from ._landmarks import Groups, choose_landmarks, pooled
 from ._matching import Matching
 
@@ -207,13 +208,13 @@ def _initial_state(problem: Problem, initial: Cost | Transform, settings: Settin
     else:
         problem = _rescaled(problem, initial, settings)
         coupling = problem.draft().plan(initial, None, tol=ROUGH)
-    return _calibrate(problem, _blank(problem.moment(coupling), settings, rng), coupling, settings)
+    return _calibrate(problem, blank_transform(problem.moment(coupling), settings.structure, rng), coupling, settings)
 
 
-def _blank(moment: Operator, settings: Settings, rng: np.random.Generator) -> Transform:
+def blank_transform(moment: Operator, structure: Structure, rng: np.random.Generator) -> Transform:
     """Return an M of the right form. Factors are first turned towards the moment's leading directions."""
     target_width, source_width = moment.shape
-    width = settings.structure.factored_width(source_width, target_width)
+    width = structure.factored_width(source_width, target_width)
     if not width:
         return Dense(np.empty((0, 0)))
     u, v = (np.linalg.qr(rng.normal(size=(size, width))).Q for size in moment.shape)
