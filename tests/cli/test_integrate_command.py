@@ -180,6 +180,21 @@ def test_two_modalities_in_two_files_are_different_cells_with_a_warning(donors, 
     assert (set(out.mod), out.n_obs) == ({"rna", "adt"}, 240)
 
 
+def test_two_modalities_with_the_same_barcodes_are_the_same_cells(donors):
+    rng = np.random.default_rng(0)
+    inputs = []
+    for name in ("ann", "bob"):
+        barcodes = ["".join(letters) + "-1" for letters in rng.choice(list("ACGT"), (CELLS, 16))]
+        for modality in ("rna", "adt"):
+            donors[name][modality].obs_names = barcodes
+            inputs.append(save(f"{name}_{modality}", donors[name][modality]))
+    assert integrate(*inputs, "-o", "out.h5mu") == 0
+    out = ra.io.read("out.h5mu")
+    assert [out.n_obs, *(part.n_obs for part in out.mod.values())] == [240] * 3
+    assert list(out.uns["rot"]["samples"]["name"]) == ["ann_rna", "bob_rna"]
+    assert "pairs" in set(ra.get.evidence(out)["kind"])
+
+
 def test_a_bad_sample_is_named_and_sets_the_status(donors, tmp_path, capsys):
     bad = donors["cy"]["rna"]
     bad.X = sp.csr_matrix(np.random.default_rng(0).permuted(bad.X.toarray(), axis=0))

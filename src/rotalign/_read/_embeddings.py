@@ -9,10 +9,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._caller import option
+from .._checks import preview
 from .._logging import warn
 from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, dense
 from .._types import Array, Operator
 from ._columns import batch_like_columns, label_sizes, one_hot
+from ._controls import is_control
 from ._matrix import Matrix
 from ._modality import Modality
 from ._recipe import Recipe
@@ -42,6 +44,8 @@ _LEAST_STRUCTURE = 1.0
 _CELLS_PER_COMPONENT = 5
 #: One map from an embedding to the values serves all samples, unless it leaves this share more unexplained.
 _OWN_BASES = 0.25
+#: A component is the controls' own if they have this share of its squared loadings.
+_CONTROLS_SHARE = 0.5
 
 
 def is_corrected(key: str) -> bool:
@@ -71,6 +75,12 @@ def default_embedding(side: Modality, prepared: str | None) -> str | None:
         guesses += plain_embeddings(side)
     leading = cache(partial(_leading_values, side))
     for key in guesses:
+        if side.adata.X is not None and not is_corrected(key) and (controls := followed_controls(side, key)):
+            warn(
+                f"{side.place}.obsm[{key!r}] has components that follow controls ({preview(controls, 3)}), so it is "
+                f"passed over. Recompute it without them, or name it in {option('use_rep')} to use it all the same."
+            )
+            continue
         if column := None if is_corrected(key) else _computed_apart_by(side, key, leading()):
             warn(
                 f"{side.place}.obsm[{key!r}] seems to have been computed separately for each sample of "
@@ -100,6 +110,17 @@ def find_loadings(adata: AnnData, embedding: str | None, width: int) -> tuple[pd
     if key is None or adata.varm[key].shape[1:] != (width,):
         return None
     return adata.var_names, np.asarray(adata.varm[key])
+
+
+def followed_controls(side: Modality, embedding: str) -> list[str]:
+    """Return the controls, if the embedding's loadings show a component that is mostly theirs."""
+    found = find_loadings(side.adata, embedding, side.adata.obsm[embedding].shape[-1])
+    if found is None:
+        return []
+    controls = is_control(side.adata.var)
+    squares = found[1] ** 2
+    is_theirs = squares[controls].sum(axis=0) > _CONTROLS_SHARE * squares.sum(axis=0)
+    return list(side.adata.var_names[controls]) if is_theirs.any() and not controls.all() else []
 
 
 class _Leading(NamedTuple):

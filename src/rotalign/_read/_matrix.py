@@ -16,7 +16,7 @@ from .._logging import warn
 from .._spaces._scaling import dense
 from .._threads import Outcome, blocks, in_threads
 from .._types import Array, Operator
-from ._controls import is_control
+from ._modality import is_left_out
 
 #: A block's copy in double precision then takes 160 MB.
 _ENTRIES_PER_BLOCK = 20_000_000
@@ -90,8 +90,8 @@ class Matrix:
 
     @cached_property
     def controls(self) -> Array:
-        """Which features are controls. A matrix of nothing else has none, as they are then what is to be aligned."""
-        found = is_control(pd.DataFrame(index=self.features) if self.var is None else self.var)
+        """Which features are controls, or count as such. A matrix of nothing else has none: it is aligned by them."""
+        found = is_left_out(pd.DataFrame(index=self.features) if self.var is None else self.var)
         return found & ~found.all()
 
     def sample(self) -> Operator:

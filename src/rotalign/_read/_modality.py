@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._caller import option
 from .._checks import preview, unknown
-from .._types import Sides
+from .._types import Array, Sides
 from ._controls import is_control
 
 PerModality: TypeAlias = str | Mapping[str, str | None] | None
@@ -148,8 +149,7 @@ def choose_modalities(mdata: MuData, source: str | None, target: str | None) -> 
 
 def _kind_of(name: str, var: pd.DataFrame) -> Kind | None:
     """Return what a modality measures: by its feature types, else its features' names, and only then its own name."""
-    declared = declared_kinds(var)
-    if len(declared) == 1:
+    if declared := declared_kinds(var):
         return declared[0]
     first = var.iloc[:_NAMES_READ]
     names = [str(name) for name in first.index[~is_control(first)]]
@@ -166,10 +166,21 @@ def _kind_of(name: str, var: pd.DataFrame) -> Kind | None:
 
 
 def declared_kinds(var: pd.DataFrame) -> list[Kind]:
-    """Return the kinds among 10x's feature types."""
-    types = var["feature_types"].astype(str).unique() if "feature_types" in var else []
-    kinds = [_named(str(text), _MEASURES) or _named(str(text), _HINTS) for text in types]
-    return sorted({found[0] for found in kinds if found})
+    """Return the kinds among 10x's feature types. The first is the one to read: RNA, else the commonest."""
+    sizes = _kinds_of_features(var).value_counts()
+    return sorted(sizes.index, key=lambda kind: (kind != "rna", -sizes[kind]))
+
+
+def is_left_out(var: pd.DataFrame) -> Array:
+    """Mark the features that shape no fit: controls, and those of a second kind, which needs its own normalisation."""
+    return np.asarray(is_control(var) | _kinds_of_features(var).isin(declared_kinds(var)[1:]).to_numpy())
+
+
+def _kinds_of_features(var: pd.DataFrame) -> pd.Series:
+    types = var["feature_types"] if "feature_types" in var else pd.Series(index=var.index, dtype=object)
+    codes, texts = pd.factorize(types, use_na_sentinel=False)
+    kinds = [next(iter(_named(str(text), _MEASURES) or _named(str(text), _HINTS)), None) for text in texts]
+    return pd.Series(np.array(kinds, object)[codes], dtype=object)
 
 
 def _share(names: list[str], pattern: str | re.Pattern[str]) -> float:

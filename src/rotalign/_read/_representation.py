@@ -10,8 +10,7 @@ from .._checks import counted, preview, unknown
 from .._logging import alert, log, warn
 from .._spaces._scaling import FEWEST_FOR_UNIT_ROWS, dense, varying_columns
 from .._types import Array, Operator
-from ._controls import is_control
-from ._embeddings import corrected_embeddings, default_embedding, find_loadings, plain_embeddings
+from ._embeddings import corrected_embeddings, default_embedding, find_loadings, followed_controls, plain_embeddings
 from ._matrix import Matrix, empty_cells
 from ._modality import Modality, declared_kinds
 from ._recipe import N_COMPS, Recipe, varying_features
@@ -23,8 +22,6 @@ FEWEST_CELLS = 10
 _FEWEST_PROFILES = 3
 #: Up to this many features are used as they are, so that M names them. More are reduced to components.
 SMALL_PANEL = 300
-#: A component is the controls' own if they have this share of its squared loadings.
-_CONTROLS_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -113,13 +110,10 @@ def _with_loadings(recipe: Recipe, side: Modality) -> Recipe:
     if found is None:
         return recipe
     features, loadings = found
-    controls = is_control(side.adata.var)
-    squares = loadings**2
-    if not controls.all() and (squares[controls].sum(axis=0) > _CONTROLS_SHARE * squares.sum(axis=0)).any():
+    if controls := followed_controls(side, str(recipe.obsm)):  # by default such an embedding is passed over
         warn(
-            f"{side.place}.obsm[{recipe.obsm!r}] has components that follow controls "
-            f"({preview(features[controls], 3)}). Recompute it without them, "
-            f"or leave them out by {setting('use_rep', 'X')}."
+            f"{side.place}.obsm[{recipe.obsm!r}] has components that follow controls ({preview(controls, 3)}). "
+            f"Recompute it without them, or leave them out by {setting('use_rep', 'X')}."
         )
     used = loadings.any(axis=1)
     return replace(recipe, loadings=loadings[used], loaded_features=features[used].to_numpy(object))
@@ -129,8 +123,8 @@ def warn_of_mixed_features(side: Modality) -> None:
     """Warn of a modality that holds several kinds of feature."""
     if len(kinds := declared_kinds(side.adata.var)) > 1:
         warn(
-            f"{side.place} mixes features of the kinds {preview(kinds)}, which need different normalisations. "
-            "Split it by var['feature_types'], and align one kind."
+            f"{side.place} mixes features of the kinds {preview(sorted(kinds))}, which need different normalisations, "
+            f"so only {kinds[0]!r} is used. To align another, split it by var['feature_types']."
         )
 
 

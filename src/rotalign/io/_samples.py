@@ -15,7 +15,9 @@ from .._checks import counted, preview
 from .._logging import alert, log, warn
 from .._read._joining import append_to_names, input_labels, join_samples
 from .._read._modality import Modality, modalities_of
+from .._read.tables._cell_table import BARCODE
 from .._store._slots import is_result
+from .._store._writable import assemble
 from ._files import check_inputs, name_inputs, read_input
 from ._inheritance import inherit_columns, inherited_embeddings
 from ._read import as_modalities
@@ -64,6 +66,7 @@ def join_inputs(
 
     Given the modalities' names, `options_for` returns the `use_rep` and the `layer` of each.
     """
+    inputs = _by_run(inputs)
     for own in inputs:
         _hand_down_columns(own, batch_key)
     parts = [[side.adata for side in own.sides] for own in inputs]
@@ -82,6 +85,31 @@ def join_inputs(
         named = {argument: value for argument, values in options.items() if (value := values[name])}
         joined[name] = _join_modality(name, found, batch_key, named)
     return joined
+
+
+def _by_run(inputs: list[Input]) -> list[Input]:
+    """Make one input of those that hold different modalities of the same cells. It takes the name of the first."""
+    runs: list[tuple[Input, dict[str, AnnData]]] = []
+    merged: dict[str, Input] = {}
+    for own, names in zip(inputs, sort_into_modalities([own.sides for own in inputs]), strict=True):
+        parts = {name: side.adata for name, side in zip(names, own.sides, strict=True)}
+        for first, found in runs:
+            if found.keys().isdisjoint(parts) and _are_same_cells(first, own):
+                log(f"{own.path} has the barcodes of {first.path} and another modality, so they are the same cells.")
+                found |= parts
+                merged[first.name] = first._replace(content=assemble(found))
+                break
+        else:
+            runs.append((own, parts))
+    return [merged.get(first.name, first) for first, _ in runs]
+
+
+def _are_same_cells(first: Input, second: Input) -> bool:
+    """Numbered cells share their names in any case, but two runs share only a hundredth of their barcodes."""
+    if not (isinstance(first.content, AnnData) and isinstance(second.content, AnnData)):
+        return False
+    shared = first.cells.intersection(second.cells)
+    return 2 * len(shared) > max(len(first.cells), len(second.cells)) and bool(BARCODE.search(shared[0]))
 
 
 def _join_modality(

@@ -11,7 +11,6 @@ from .._align._alignment import align
 from .._align.knowledge._knowledge import Knowledge
 from .._caller import option
 from .._checks import UnknownNameError, check_range, check_weights, preview
-from .._logging import warn
 from .._read._knowledge import choose_links, link_sums, read_links
 from .._read._modality import Modality
 from .._read._orientation import check_orientation
@@ -25,7 +24,7 @@ from .._store._annotation import write_annotation
 from .._store._derived import write_labels
 from .._store._reference import as_modality, as_reference, open_reference
 from .._store._result import Result
-from .._store._slots import Slots, check_free, check_unclaimed, is_study
+from .._store._slots import Slots, check_free, check_unclaimed
 from .._store._write import entries_of, spread_out
 from .._study.reference._placing import on_umap
 from .._study.reference._reference import Profiles, Reference
@@ -157,8 +156,6 @@ def _read_job(
     check_size(query, len(source.rows))
     check_size(target, len(reference.sizes))
     check_free(query.adata, options.key_added, {source.recipe.obsm}, copy=options.copy)
-    if is_study(query.adata, options.key_added) and not options.copy:
-        warn(f"This replaces the query's integration {options.key_added!r}. To keep both, pass {option('key_added')}.")
     prototypes = Representation(target, profiles.encoder, np.arange(len(reference.sizes)), profiles.components)
 
     links = read_links(table, Sides(query, target), layers, Sides(link_source, profiles.linked))

@@ -7,8 +7,7 @@ import pandas as pd
 
 from ..._caller import option
 from ..._checks import preview
-from .._controls import is_control
-from .._modality import Modality
+from .._modality import Modality, is_left_out
 from ._positions import feature_positions
 from ._symbols import STABLE_ID, bare, symbol_columns, texts
 
@@ -34,7 +33,7 @@ class Features(NamedTuple):
     @classmethod
     def of(cls, side: Modality) -> "Features":
         """Take them from a modality."""
-        return cls(side.place, side.kind, side.adata.var[~is_control(side.adata.var)])
+        return cls(side.place, side.kind, side.adata.var[~is_left_out(side.adata.var)])
 
     @property
     def sample(self) -> pd.DataFrame:

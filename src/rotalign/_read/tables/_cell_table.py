@@ -18,7 +18,7 @@ from ._text import readings
 
 #: About this many cells are enough to tell which column names them.
 _PROBED_CELLS = 1000
-_BARCODE = re.compile(r"[ACGTN]{8}")
+BARCODE = re.compile(r"[ACGTN]{8}")
 #: A leading zero or plus, or more digits than a float holds, marks a code and not a number.
 _CODE = re.compile(r"\+|-?(0\d|\d{16})")
 #: How R, pandas and spreadsheets write that a number is missing.
@@ -95,7 +95,7 @@ def _check_same_cells(grid: Grid, named: list[str], side: Modality) -> None:
     overlap = (
         f"{grid.origin} has {counted(len(grid.rows), 'line')}, of which {len(named):,} name a cell of {side.name!r}"
     )
-    if share < _SHARED_BY_CHANCE and _BARCODE.search(named[0]):
+    if share < _SHARED_BY_CHANCE and BARCODE.search(named[0]):
         raise ValueError(
             f"{overlap}, as many as two runs share by chance. Pass this sample's table, or keep only its rows."
         )
@@ -143,9 +143,7 @@ def _rows_above_cells(grid: Grid, name_column: int, cell_rows: list[int]) -> lis
     """Return the header with any caption and comments. The first cells may be ones that the data lack."""
     names = grid.column(name_column)
     patterns = {re.sub(r"\d+", "0", names[row]) for row in cell_rows}
-    first = next(
-        row for row, name in enumerate(names) if _BARCODE.search(name) or re.sub(r"\d+", "0", name) in patterns
-    )
+    first = next(row for row, name in enumerate(names) if BARCODE.search(name) or re.sub(r"\d+", "0", name) in patterns)
     if first == 0:
         raise ValueError(f"{grid.origin} has no header. Add a first line of titles, such as Barcode,cell_type.")
     return grid.rows[:first]
