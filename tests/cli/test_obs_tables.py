@@ -50,3 +50,11 @@ def test_categories_keep_their_order(tmp_path):
 
 def test_a_column_of_the_mudata_is_not_hidden(tmp_path):
     assert list(joined(["T", "T", "B"], "NK", tmp_path, on_top=True)) == ["T", "NK", "B"]
+
+
+def test_a_title_in_another_spelling_changes_nothing_and_says_so(tmp_path):
+    mdata = assemble({"rna": AnnData(obs=pd.DataFrame({"cell_type": "T"}, CELLS))})
+    (tmp_path / "fix.csv").write_text("barcode,Cell Type\ncell2,B\n")
+    with pytest.warns(UserWarning, match="'Cell Type' is added beside the column 'cell_type'"):
+        join_tables(mdata, [("rna", tmp_path / "fix.csv")], ())
+    assert set(mdata["rna"].obs["cell_type"]) == {"T"}

@@ -100,7 +100,7 @@ def test_tables_have_limits_too(tmp_path):
     (path := tmp_path / "labels.csv").write_bytes(BOMB)
     refused(path, "past the limit", lambda path: read_grids(path, lambda grid: grid.width))
     path.write_text("a," * 20_000 + "\n" + "b,c\n" * 20_000)
-    refused(path, "none of like lengths", lambda path: read_grids(path, lambda grid: grid.width))
+    refused(path, "no rows of like lengths", lambda path: read_grids(path, lambda grid: grid.width))
 
 
 def test_a_dense_matrix_of_few_counts_is_well_within_the_limit(tmp_path, monkeypatch):

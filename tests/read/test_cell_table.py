@@ -54,6 +54,10 @@ def test_a_missing_label_is_no_label(missing, read):
     assert labels.dropna().to_dict() == {f"{C}-1": "None"}
 
 
+def test_quotes_around_every_field_make_no_label_of_na(read):
+    assert read(f'"cell","type"\n"{A}-1","NA"\n')["type"].isna().all()
+
+
 def test_another_runs_table_is_refused_but_a_few_corrections_are_not(read):
     barcodes = ["".join(letters) for letters in itertools.islice(itertools.product("ACGT", repeat=8), 400)]
     rows = [f"{barcode},B\n" for barcode in barcodes]

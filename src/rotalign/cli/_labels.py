@@ -1,5 +1,6 @@
 """Labels before the fit: joining the tables of `--obs`, and checking the keys of `--transfer`."""
 
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._checks import counted, preview, unknown
-from .._logging import log
+from .._logging import log, warn
 from .._read._columns import find_column, labels
 from .._read._modality import Modality
 from .._read.tables._cell_table import read_cell_table
@@ -38,11 +39,20 @@ def join_table(owner: str, sides: Sequence[Modality], path: Path, label_keys: Co
     stored = {title: _storable(title, frames) for title in table}
     if len(set(stored.values())) < len(stored):
         raise ValueError(f"{path} has titles that differ only by '/' and '_', which are stored alike. Rename one.")
+    _warn_of_other_spellings(path, stored.values(), {name for obs in tables for name in obs})
     for side in sides:
         for title, name in stored.items():
             side.adata.obs[name] = _updated(side, name, table[title])
     log(f"{path} sets {preview(stored.values())} for {len(table):,} of {counted(len(cells), 'cell')} of {owner!r}.")
     return stored
+
+
+def _warn_of_other_spellings(path: Path, titles: Collection[str], columns: set[str]) -> None:
+    """Tell of "Cell Type" beside "cell_type", which may be meant as its correction or as a column of its own."""
+    untouched = {re.sub(r"[\W_]", "", name.lower()): name for name in columns - set(titles)}
+    for title in sorted(set(titles) - columns):
+        if name := untouched.get(re.sub(r"[\W_]", "", title.lower())):
+            warn(f"{path}: {title!r} is added beside the column {name!r}. To change that one, use its very title.")
 
 
 def _updated(side: Modality, name: str, listed: pd.Series) -> pd.Series:

@@ -46,12 +46,16 @@ def read_cell_table(path: Path, side: Modality, label_keys: Collection[str]) -> 
         _warn_of_encoding(grid)
 
     rows = _row_of_each_cell(grid, cells, list(columns))
-    lines = readings(path)[0].split("\n")
+    content = readings(path)[0]
+    lines = content.split("\n")
+    # R writes a missing value as NA, and the text "NA" in quotes. Other programs may quote every field.
+    quotes_mean_text = content.startswith('""') or re.search(r"\w", re.sub(r'"[^"]*"', "", content))
     table = {}
     for index, title in columns.items():
         texts = pd.Series(grid.column(index), dtype=object)[list(rows.values())]
-        # R writes a missing value as NA, and the text "NA" in quotes.
-        is_text = [row for row in texts.index[texts == "NA"] if _is_quoted_na(grid, lines, row, index)]
+        is_text = [
+            row for row in texts.index[texts == "NA"] if quotes_mean_text and _is_quoted_na(grid, lines, row, index)
+        ]
         texts[texts.isin(_NO_TEXT) & ~texts.index.isin(is_text)] = ""
         numbers = None if title in label_keys else _numbers(texts, grid)
         table[title] = pd.Categorical(texts.where(texts != "")) if numbers is None else numbers.to_numpy()

@@ -86,7 +86,8 @@ def read_grids(path: Path, merit: Callable[[Grid], Any]) -> list[Grid]:
     present = [separator for separator in _SEPARATORS if separator in texts[0]] or [","]
     ways = [list(_split(path, texts, separator)) for separator in present]
     if not any(ways):
-        raise ValueError(f"{path} has no rows, or none of like lengths. Write or copy it again.")
+        cause = "no rows of like lengths" if texts[0].strip(_SEPARATORS + "\n") else "no rows"
+        raise ValueError(f"{path} has {cause}. Write or copy it again.")
     return max(filter(None, ways), key=lambda grids: max(map(merit, grids)))
 
 
