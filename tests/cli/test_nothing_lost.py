@@ -43,7 +43,7 @@ def processed_and_raw(cells):
     ann.layers["counts"], ann.layers["spliced"] = ann.X.copy(), ann.X.copy()
     ann.raw = ann
     ann.X = ann.X.log1p()
-    ann.obsm["X_umap"] = np.ones((100, 2), int)
+    ann.obsm = {"X_umap": np.ones((100, 2), int), "adt": sp.csr_matrix(np.ones((100, 2))), "cube": np.ones((100, 2, 1))}
     for number, (name, part) in enumerate({"ann": ann, "bob": bob}.items()):
         part.var["n_cells"] = number
         part.obsm["spatial"] = np.random.default_rng(0).random((100, 2))
@@ -63,7 +63,8 @@ def test_what_only_one_input_has_is_kept_and_is_missing_for_the_other(cells, as_
     np.testing.assert_array_equal(dense(out.layers["counts"]), dense(cells["rna"].X))
     np.testing.assert_array_equal(dense(out.raw[:, ann.var_names].X), dense(cells["rna"].X))
     np.testing.assert_array_equal(dense(out.layers["spliced"]), np.r_[dense(ann.raw.X), np.full(bob.shape, np.nan)])
-    np.testing.assert_array_equal(out.obsm["X_umap"], np.repeat([[1, 1], [np.nan] * 2], 100, axis=0))
+    for values in (out.obsm["X_umap"], out.obsm["adt"].toarray(), out.obsm["cube"][..., 0]):
+        np.testing.assert_array_equal(values, np.repeat([[1, 1], [np.nan] * 2], 100, axis=0))
     assert (set(out.var["n_cells-ann"]), set(out.var["n_cells-bob"])) == ({0}, {1})
 
 

@@ -1,5 +1,6 @@
 """No run costs the user a file, whatever its flags, the disk or the scheduler do."""
 
+import errno
 import json
 import os
 import signal
@@ -109,6 +110,16 @@ def test_files_that_appear_meanwhile_are_kept(has_links, monkeypatch, capsys):
     assert "rot" in ra.io.read("out-2.h5mu").uns
     assert Path("page-1.html").read_text("utf-8").startswith("<!doctype")
     assert len(Path("cells.tsv").read_text().splitlines()) == 201
+
+
+@pytest.mark.parametrize("step", ["os.fsync", "shutil.copystat"])
+def test_a_share_that_lacks_a_step_costs_no_result(step, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    monkeypatch.setattr(step, refuse)
+    assert align("-o", "saved.h5mu", "--force") == 0
+    assert "rot" in ra.io.read("saved.h5mu").uns
 
 
 def test_a_run_that_may_not_fork_still_saves(monkeypatch):

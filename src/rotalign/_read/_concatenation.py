@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import anndata
 import numpy as np
@@ -10,13 +11,13 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from .._checks import preview
 from .._logging import alert, log
 from .._types import Array
 from ._matrix import Matrix, entries
 
 #: In `varm`, features by samples: false where joining has filled in zeros.
 MEASURED = "measured"
-_PARTIAL_LAYERS = "partial_layers"
 #: A sparse matrix pays for every NaN. This many take 400 MB.
 _MOST_GAPS = 50_000_000
 #: Not "spliced" or "soupx_counts", which are counts too, but others than those of `.X`.
@@ -25,21 +26,26 @@ _RAW_COUNTS = re.compile(r"(?i)(raw|umis?|counts?)([_. ]?(raw|umis?|counts?))?")
 
 def concatenate(parts: Sequence[AnnData], samples: Sequence[Sequence[str]]) -> AnnData:
     """Join parts, which get changed. `samples` names those of each part."""
+    held = [{slot: set(getattr(part, slot)) for slot in ("layers", "obsm", "varm", "uns")} for part in parts]
     with warnings.catch_warnings(action="ignore"):  # about duplicate names, which are mended here or later
         raw = _joined_raw(parts, samples)
-        # Apart, since what a part lacks here is to be NaN.
-        obsm = anndata.concat([AnnData(obs=part.obs[[]], obsm=dict(part.obsm)) for part in parts], join="outer").obsm
+        obsm = _joined_obsm(parts)
         for part in parts:
             part.raw = None
             part.obsm = {}
         adata = _joined_features(parts, samples)
-        adata.obsm = dict(obsm)
+        adata.obsm = obsm
         adata.raw = raw
     adata.obs = storable(adata.obs)
-    for name in list(filter(None, adata.layers)):  # anndata 0.13 lists X too
-        has_layer = [name in part.layers for part in parts]
-        if not all(has_layer):
-            _mark_gaps(adata, name, np.repeat(has_layer, list(map(len, parts))))
+    partial = [("obsm", name) for name, values in adata.obsm.items() if sp.issparse(values)]
+    partial += [("layers", name) for name in filter(None, adata.layers)]  # anndata 0.13 lists X too
+    for slot, name in partial:
+        has_entry = [name in names[slot] for names in held]
+        if not all(has_entry):
+            _mark_gaps(adata, slot, name, np.repeat(has_entry, list(map(len, parts))))
+    for slot in ("varm", "uns"):
+        if apart := sorted(set().union(*(names[slot] for names in held)) - set(getattr(adata, slot))):
+            log(f"The inputs differ in {preview(apart)} of {slot}, so only they keep that.")
     return adata
 
 
@@ -60,6 +66,16 @@ def _holds_counts(adata: AnnData, layer: str | None) -> bool:
     except ValueError:  # no matrix, or not one of finite numbers
         return False
     return bool((values >= 0).all() and (values == np.rint(values)).all())
+
+
+def _joined_obsm(parts: Sequence[AnnData]) -> dict[str, Any]:
+    """Join `obsm` apart from the rest, since what a part lacks here is to be NaN."""
+    shapes = {name: own.shape[1:] for part in parts for name, own in part.obsm.items() if own.ndim > 2}
+    tables = []
+    for part in parts:
+        gaps = {name: np.full((part.n_obs, *shape), np.nan) for name, shape in shapes.items()}  # anndata fills only 2D
+        tables.append(AnnData(obs=part.obs[[]], obsm=gaps | dict(part.obsm)))
+    return dict(anndata.concat(tables, join="outer").obsm)
 
 
 def _joined_raw(parts: Sequence[AnnData], samples: Sequence[Sequence[str]]) -> AnnData | None:
@@ -108,23 +124,23 @@ def _joined_var(tables: list[pd.DataFrame], names: list[str], features: pd.Index
     return storable(pd.DataFrame(dict(var.items()) | columns, features))
 
 
-def _mark_gaps(adata: AnnData, name: str, has_layer: Array) -> None:
-    """Put NaN in place of the zeros of the cells whose input lacks a layer."""
-    values = adata.layers[name]
-    gaps = np.where(has_layer, 0, np.nan).astype(np.float32)[:, None]
+def _mark_gaps(adata: AnnData, slot: str, name: str, has_entry: Array) -> None:
+    """Put NaN in place of the zeros of the cells whose input lacks an entry of `layers` or `obsm`."""
+    matrices = getattr(adata, slot)
+    values = matrices[name]
+    gaps = np.where(has_entry, 0, np.nan).astype(np.float32)[:, None]
     if not sp.issparse(values):
-        adata.layers[name] = values + gaps
-    elif np.count_nonzero(~has_layer) * adata.n_vars <= _MOST_GAPS:
-        adata.layers[name] = sp.csr_matrix(
-            values + sp.csr_matrix(gaps) @ sp.csr_matrix(np.ones((1, adata.n_vars), "f4"))
-        )
+        matrices[name] = values + gaps
+    elif np.count_nonzero(~has_entry) * values.shape[1] <= _MOST_GAPS:
+        every_column = sp.csr_matrix(np.ones((1, values.shape[1]), np.float32))
+        matrices[name] = sp.csr_matrix(values + sp.csr_matrix(gaps) @ every_column)
     else:
-        kept = {"rows": np.flatnonzero(has_layer), "values": sp.csr_matrix(values)[has_layer]}
-        adata.uns.setdefault(_PARTIAL_LAYERS, {})[name] = kept
-        del adata.layers[name]
-        alert(f"Only some inputs have the layer {name!r}, so it is kept in uns[{_PARTIAL_LAYERS!r}], with its rows.")
+        kept = {"rows": np.flatnonzero(has_entry), "values": sp.csr_matrix(values)[has_entry]}
+        adata.uns.setdefault(f"partial_{slot}", {})[name] = kept
+        del matrices[name]
+        alert(f"Only some inputs have {slot}[{name!r}], so it is kept in uns['partial_{slot}'], with its rows.")
         return
-    log(f"Only some inputs have the layer {name!r}. It is NaN for the cells of the others.")
+    log(f"Only some inputs have {slot}[{name!r}]. It is NaN for the cells of the others.")
 
 
 def storable(table: pd.DataFrame) -> pd.DataFrame:

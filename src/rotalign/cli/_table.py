@@ -17,8 +17,9 @@ _Titles = dict[str, Callable[[Any], str]]
 _SEPARATORS = {".tsv": "\t", ".csv": ","}
 #: A spreadsheet would run text that begins so as a formula.
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@]")
-#: Beyond what the csv module quotes: R's `read.table` takes ' for a quote and # for a comment.
-_NEEDS_QUOTES = re.compile(r"""[\t\r\n,;"'#]""")
+#: Beyond what the csv module quotes: R's `read.table` takes ' for a quote and # for a comment, and
+#: a bare NA is a missing value.
+_NEEDS_QUOTES = re.compile(r"""[\t\r\n,;"'#]|^NA$""")
 
 
 def check_table_name(path: Path) -> None:

@@ -1,12 +1,13 @@
 """Writing files so that a full disk or a kill never damages an existing one."""
 
+import errno
 import itertools
 import os
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 
@@ -31,13 +32,23 @@ def write_all(writers: Mapping[Path, Callable[[Path], object]], *, overwrite: bo
                 folder = tempfile.TemporaryDirectory(prefix=".rotalign-", dir=_nearest_folder(path.resolve()))
                 drafts[path] = Path(stack.enter_context(folder), path.name)
                 write(drafts[path])
-                with drafts[path].open("rb+") as file:
+                with drafts[path].open("rb+") as file, _if_supported():
                     os.fsync(file.fileno())
             except (OSError, RuntimeError) as error:
                 raise OSError(f"{path} could not be written, and is as it was. Is the disk full? ({error})") from error
         for path in drafts:
             path.resolve().parent.mkdir(parents=True, exist_ok=True)
         return [(_replace if overwrite else _add)(draft, path) for path, draft in drafts.items()]
+
+
+@contextmanager
+def _if_supported() -> Iterator[None]:
+    """Pass over a step that a mounted share or bucket does not offer, which is no reason to drop a result."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
 
 
 def _nearest_folder(path: Path) -> Path:
@@ -75,7 +86,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
             os.chown(new, -1, before.st_gid)
         with suppress(OSError):  # and only root to another user
             os.chown(new, before.st_uid, -1)
-    with suppress(PermissionError):  # some mounted shares have one mode for all files
+    with suppress(PermissionError), _if_supported():  # some mounted shares have one mode for all files
         shutil.copystat(old, new)  # the mode and access control lists, but also the times
         os.utime(new)
         if new.stat().st_gid != before.st_gid:
