@@ -19,6 +19,7 @@ SEEDS = range(3)
 SCORED_SECTIONS = 6
 NO_REGION = ["unassigned", "whole heart"]
 OURS = {
+    "rotalign": {},
     "rotalign, rigid": {"mapping": "rigid"},
     "rotalign, affine": {"mapping": "affine"},
     "rotalign, smooth": {"mapping": "smooth"},

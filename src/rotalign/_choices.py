@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 PenaltyName = Literal["l1", "l12", "nuclear", "rank", "orthogonal"]
 SolverName = Literal["auto", "dense", "pot", "stream", "landmark", "stochastic", "dask"]
 Strategy = Literal["neighbours", "reference"]
-PairMapping = Literal["rigid", "affine", "smooth", "entropic"]
+PairMapping = Literal["auto", "rigid", "affine", "smooth", "entropic"]
 #: A stack chains its maps, and "entropic" gives no map of the whole plane to chain.
-StackMapping = Literal["rigid", "affine", "smooth"]
+StackMapping = Literal["auto", "rigid", "affine", "smooth"]
 
 
 class PenaltyKind(NamedTuple):

@@ -13,7 +13,12 @@ from rotalign.cli._parser import build_parser
 RELEASES = sorted(Path(__file__).parent.glob("release_*/signatures.txt"))
 SIGNATURES = list(dict.fromkeys(line for path in RELEASES for line in path.read_text().splitlines()))
 #: The changelog announces these.
-NEW_DEFAULTS = {("tl.rot_align", "balance"), ("tl.rot_align_spatial", "balance")}
+NEW_DEFAULTS = {
+    ("tl.rot_align", "balance"),
+    ("tl.rot_align_spatial", "balance"),
+    ("tl.rot_align_spatial", "mapping"),
+    ("tl.align_sections", "mapping"),
+}
 FLAGS = {
     "source": "a",
     "target": "b",

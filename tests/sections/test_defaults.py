@@ -36,6 +36,7 @@ def error(mdata):
 def test_a_whole_pair_is_supported_in_silence(caplog, tmp_path):
     mdata = round_trip(aligned(tissue("a", spots(), spots() @ TURN)), tmp_path)
     assert mdata.uns["rot"]["verdict"] == "supported"
+    assert mdata.uns["rot"]["params"]["mapping"] == "rigid"
     assert ra.get.evidence(mdata)[["kind", "n"]].to_numpy().tolist() == [["genes", 13]]
     assert not caplog.text
 
@@ -109,20 +110,28 @@ def test_columns_of_obs_align_with_a_section_that_has_a_depth():
     assert ra.get.coupling(mdata).shape == (400, 400)
 
 
-def test_visiums_rows_and_columns_ask_for_an_affine_mapping():
+def test_visiums_rows_and_columns_are_stretched_unless_rigid_is_asked_for(caplog):
     grid = np.array([(row, column) for row in range(20) for column in range(row % 2, 45, 2)])
     source = tissue("a", grid[:, ::-1] * [1, np.sqrt(3)] / 34, grid)
     with pytest.warns(UserWarning, match="doubtful|affine") as heard:
-        aligned(source.copy())
+        rigid = aligned(source.copy(), mapping="rigid")
     assert any('Pass mapping="affine"' in str(warning.message) for warning in heard)
-    assert error(aligned(source.copy(), mapping="affine")) < 0.06
+    assert np.linalg.cond(rigid.uns["rot"]["matrix"][:2, :2]) == pytest.approx(1)
+    followed = aligned(source.copy())
+    assert error(followed) < 0.06
+    assert followed.uns["rot"]["params"]["mapping"] == "affine"
+    assert 'moved as by mapping="affine"' in caplog.text
     assert error(aligned(source[grid[:, 1] < 27].copy(), mapping="affine")) < 0.06
 
 
-def test_a_bent_section_asks_for_a_smooth_mapping():
+def test_a_bent_section_is_followed_unless_a_stiffer_mapping_is_asked_for():
     true = spots(600)
+    bent = tissue("a", true, true + 0.1 * np.sin(6 * true[:, ::-1]))
     with pytest.warns(UserWarning, match='Pass mapping="smooth"'):
-        aligned(tissue("a", true, true + 0.1 * np.sin(6 * true[:, ::-1])), mapping="affine", balance=1)
+        stiff = aligned(bent.copy(), mapping="affine", balance=1)
+    followed = aligned(bent, balance=1)
+    assert error(followed) < 0.5 * error(stiff)
+    np.testing.assert_allclose(ra.tl.move_points(followed, bent.obsm["spatial"]), bent.obsm["spatial_rot"])
 
 
 @few_spots

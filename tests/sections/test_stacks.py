@@ -74,6 +74,22 @@ def test_a_section_in_the_references_units_stays_near_its_own_size():
     np.testing.assert_array_equal(without_drift(motion, points, 1.5)(points), free)
 
 
+@pytest.mark.parametrize("deformation", ["affine", "smooth"])
+def test_one_deformed_section_is_followed_and_spoils_no_other(deformation, tmp_path):
+    adata = stack(4)
+    points = by_section(adata, "spatial")[2]
+    points += points * [0.35, -0.25] if deformation == "affine" else 0.13 * np.sin(6 * points[:, ::-1])
+    ra.tl.align_sections(adata, "section")
+    adata.write_h5ad(tmp_path / "stack.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "stack.h5ad")
+    stored = adata.uns["rot_sections"]
+    assert stored["params"]["mapping"] == deformation
+    # The deformations move spots by over 0.12, and a rigid fit of so few spots is off by 0.06.
+    assert (errors(adata) < [0.01, 0.07, 0.07, 0.1]).all()
+    assert np.linalg.cond(stored["matrices"][1][:2, :2]) == pytest.approx(1)
+    np.testing.assert_allclose(ra.tl.move_points(adata, points, section="s/2"), by_section(adata, "spatial_rot")[2])
+
+
 @pytest.mark.parametrize("mapping", ["rigid", "smooth"])
 def test_a_bad_section_is_named_and_passed_over(mapping, caplog):
     caplog.set_level("INFO", "rotalign")

@@ -80,7 +80,10 @@ _FIT_FLAGS: _Flags = {
 SECTION_FLAGS: _Flags = {
     "reference": ("the section whose frame is kept; by default the first", {}),
     "strategy": ("what each section is aligned to", {"choices": list(get_args(Strategy))}),
-    "mapping": ("how a section may move; smooth also bends it", {"choices": list(get_args(StackMapping))}),
+    "mapping": (
+        "how a section may move; auto (default) is rigid unless it proves stretched or bent",
+        {"choices": list(get_args(StackMapping))},
+    ),
     "spatial-key": ("the obsm key of the coordinates", {}),
     "shared-rep": ("the obsm key of an expression space that all sections share", {}),
     "layer": ("the layer to read expression from", {}),

@@ -29,7 +29,7 @@ from .._store._writable import check_writable
 from .._types import Array, Sides
 from ._options import SectionOptions
 from ._rot_align_spatial import rot_align_spatial
-from ._section_job import SectionJob, place, read_section_job
+from ._section_job import Placed, SectionJob, place, read_section_job
 from ._section_order import check_likeness, in_order
 from ._spatialdata import choose_tables, in_own_tables, one_table, section_on
 
@@ -43,7 +43,7 @@ def align_sections(
     *,
     reference: object = None,
     strategy: Strategy = "neighbours",
-    mapping: StackMapping = "rigid",
+    mapping: StackMapping = "auto",
     key_added: str = "rot",
     copy: bool = False,
     table_key: str | Sequence[str] | None = None,
@@ -69,7 +69,8 @@ def align_sections(
         or straight to the reference, which keeps errors from adding up.
         A section that fits its neighbour badly is tried on the next two, and failing those stays where it was put.
     mapping
-        As in :func:`rot_align_spatial`, but not ``"entropic"``. Under ``"affine"`` and ``"smooth"`` a section takes
+        As in :func:`rot_align_spatial`, but not ``"entropic"``. ``"auto"`` decides for each section, and the freest
+        mapping that it took is stored. Under ``"affine"`` and ``"smooth"`` a section takes
         its neighbour's size. Under ``"smooth"`` it is fitted to that neighbour as placed, so it has one warp, and stays
         within 15% of its own size if its spots are spaced as the reference's are, to within 5%.
     key_added
@@ -149,7 +150,7 @@ def align_sections(
     ties = {} if sdata is None else tie_elements(sdata, in_own_tables(tables, rows, points), elements or {}, system)
 
     partners = partners_outwards(len(names), anchor, strategy)
-    motions, fits = _chain(sections, points[anchor], partners, checked)
+    motions, fits, taken = _chain(sections, points[anchor], partners, checked)
     verdicts = judge_sections(names, fits, anchor)
     _tell_verdicts(names, verdicts, anchor)
 
@@ -164,12 +165,12 @@ def align_sections(
         "spatial_key": spatial_key,
         "reference": names[anchor],
         "strategy": strategy,
-        "mapping": mapping,
+        "mapping": taken,
     }
     by_name = dict(zip(names, motions, strict=True))
     written = write_stack(adata, key_added, moved, by_name, verdicts, params, copy=copy and sdata is None)
     if sdata is not None:
-        if mapping == "smooth":
+        if taken == "smooth":
             warn(
                 f"A smooth warp is no transformation of SpatialData, so the coordinate system {system!r} holds only "
                 "its affine part. The tables have the whole; for others, use ra.tl.move_points(sdata, xy, element=...)."
@@ -192,8 +193,11 @@ def _check_anndata(adata: object, batch_key: str | None, **for_spatialdata: obje
 
 def _chain(
     sections: list[Modality], reference: Array, partners: dict[int, list[int]], options: SectionOptions
-) -> tuple[list[Motion], list[Attempt]]:
-    """Place each section on the nearest placed one that it fits. Returns their maps, and all fits that were tried."""
+) -> tuple[list[Motion], list[Attempt], str]:
+    """Place each section on the nearest placed one that it fits.
+
+    Returns their maps, all fits that were tried, and the freest mapping that was taken.
+    """
 
     def read(section: int, partner: int) -> SectionJob:
         return read_section_job(Sides(sections[section], sections[partner]), options)
@@ -201,33 +205,38 @@ def _chain(
     # Reading all neighbours first finds bad input before any time is spent.
     jobs = {(section, others[0]): read(section, others[0]) for section, others in partners.items()}
     motions = [Motion(np.eye(reference.shape[1] + 1)) for _ in sections]
+    mappings = ["rigid"] * len(sections)
     random = np.random.default_rng(options.rng)
     reference_spacing = spacing(reference, neighbour=1)
     fits = []
     for section in progress("Sections", list(partners)):
         for attempt, partner in enumerate(partners[section]):
             job = jobs.pop((section, partner), None) or read(section, partner)
-            motion, verdict = _place_on(job, motions[partner], random)
+            # A partner that proved deformed is a better model as placed than as it was cut.
+            as_placed = options.mapping == "smooth" or (options.mapping == "auto" and mappings[partner] != "rigid")
+            _, _, motion, verdict, mapping = _place_on(job, motions[partner], random, as_placed=as_placed)
             fits.append(Attempt(section, partner, verdict))
             is_sound = verdict.word != DOUBTFUL
             if is_sound or attempt == 0:  # the nearest stands if no other fits
                 motions[section] = without_drift(motion, job.values.source[job.weights.source > 0], reference_spacing)
+                mappings[section] = mapping
             if is_sound:
                 break
             log(f"{sections[section].place} fits {sections[partner].place} badly. {verdict.reason}")
-    return motions, fits
+    return motions, fits, max(mappings, key=get_args(StackMapping).index)
 
 
-def _place_on(job: SectionJob, partner: Motion, random: np.random.Generator) -> tuple[Motion, Verdict]:
-    """Fit one pair, and return the source's map into the common frame."""
-    is_smooth = job.options.mapping == "smooth"
-    if is_smooth:
+def _place_on(job: SectionJob, partner: Motion, random: np.random.Generator, *, as_placed: bool) -> Placed:
+    """Fit one pair, with the source's map into the common frame. The partner is taken as cut, or `as_placed` there."""
+    with job.threads():
+        if not as_placed:
+            placed = place(job, random)
+            if placed.motion.warp is None:
+                return placed._replace(motion=Motion(partner.matrix @ placed.motion.matrix))
+            job = replace(job, options=replace(job.options, mapping="smooth"))
         # Fitted to its partner as already placed, a section needs one warp, however long the chain before it.
         target = replace(job.data.target, values=partner(job.values.target))
-        job = replace(job, data=job.data._replace(target=target))
-    with job.threads():
-        placed = place(job, random)
-    return placed.motion if is_smooth else Motion(partner.matrix @ placed.motion.matrix), placed.verdict
+        return place(replace(job, data=job.data._replace(target=target)), random)
 
 
 def _tell_verdicts(names: list[str], verdicts: list[Verdict], anchor: int) -> None:

@@ -24,7 +24,7 @@ def rot_align_spatial(
     shared_rep: str | None = None,
     layer: PerModality = None,
     spatial_key: str = "spatial",
-    mapping: PairMapping = "rigid",
+    mapping: PairMapping = "auto",
     epsilon: float = 0.14,
     prior_weight: float = 1.0,
     weights_key: str | None = None,
@@ -58,9 +58,11 @@ def rot_align_spatial(
         dropped if the other section has only two. From a wider table, or from ``obs`` without ``obsm["spatial"]``,
         ``x_centroid`` (Xenium), ``center_x`` (MERSCOPE), ``CenterX_global_px``, ``x_global_px``, ``x_slide_mm``
         (CosMx), ``pxl_col_in_fullres``, ``imagecol`` or ``array_col`` (Visium) is read with its partner.
-        Visium's rows are √3 times as high as its columns are wide, so they need ``mapping="affine"``.
+        Visium's rows are √3 times as high as its columns are wide, which is a stretch.
     mapping
-        How to move the source. ``"rigid"`` turns, mirrors and shifts it, and converts units if the sizes differ
+        How to move the source. ``"auto"`` is ``"rigid"``, unless held-out genes show that the section is stretched or
+        bent; ``uns["rot"]["params"]`` has the one taken.
+        ``"rigid"`` turns, mirrors and shifts it, and converts units if the sizes differ
         by more than 15%. ``"affine"`` may also stretch and shear. ``"smooth"`` bends it on top of that.
         ``"entropic"`` puts each spot at the mean of its matches, which pulls the section's edges in.
     epsilon
@@ -107,7 +109,7 @@ def rot_align_spatial(
     job = read_section_job(sections, options)
     with job.threads():
         placed = place(job, np.random.default_rng(rng))
-        entries = entries_of(placed.alignment, job.data, job.knowledge, job.params)
+        entries = entries_of(placed.alignment, job.data, job.knowledge, job.params | {"mapping": placed.mapping})
     log_verdict(placed.verdict)
     frames = Sides(placed.coordinates, job.points.target.copy())
     written = write_pair(mdata, key_added, entries, frames, placed.motion, placed.verdict, copy=copy)

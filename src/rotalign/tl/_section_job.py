@@ -9,6 +9,7 @@ from .._align._alignment import Alignment, solve_alignment
 from .._align.knowledge._knowledge import Knowledge
 from .._caller import option, setting, shown_by
 from .._checks import check_weights, counted
+from .._choices import PairMapping
 from .._evidence._verdict import DOUBTFUL, SUPPORTED, UNCHECKED, Evidence, Verdict, shown_z, word_for
 from .._logging import alert, warn
 from .._read._columns import weights
@@ -31,7 +32,7 @@ from ._options import SectionOptions
 
 #: In radii. A warp departs about half as far from a rigid map through noise alone.
 _LEAST_BEND = 0.02
-_FREER_MAPPINGS = {"rigid": ("affine", "smooth"), "affine": ("smooth",)}
+_FREER_MAPPINGS: dict[str, tuple[PairMapping, ...]] = {"rigid": ("affine", "smooth"), "affine": ("smooth",)}
 _DEFORMATIONS = {"affine": "stretched, or its axes are in different units,", "smooth": "bent"}
 
 
@@ -54,6 +55,20 @@ class Placed(NamedTuple):
     coordinates: Array
     motion: Motion
     verdict: Verdict
+    #: With "auto" settled.
+    mapping: PairMapping
+
+
+class _Posed(NamedTuple):
+    """A fit under one mapping, before any warp."""
+
+    layout: Layout
+    alignment: Alignment
+    pose: Pose
+    #: That of sections which cover the same tissue, with no stretch.
+    rigid_pose: Pose | None
+    #: The mapping that held-out genes ask for instead, if any.
+    freer: PairMapping | None
 
 
 def read_section_job(sections: Sides[Modality], options: SectionOptions) -> SectionJob:
@@ -95,24 +110,29 @@ def _without_strays(section: Representation, masses: Array) -> Array:
 def place(job: SectionJob, rng: np.random.Generator) -> Placed:
     """Align two sections, fit the map between their frames, and test it. The caller tells of the verdict."""
     announce(job, "spots")
-    mapping = job.options.mapping
-    affine = mapping != "rigid"
-    layout = lay_sections(job.values, job.split, job.weights, job.settings, rng, affine=affine)
-    alignment = solve_alignment(layout.setup, job.values.target, layout.settings, rng)
-    report(alignment, layout.settings)
-    pose = layout.placement.pose
-    partial = layout.settings.plan_balance < 1
-    rigid_pose = None
-    if not partial:  # else the pose already comes from a stricter plan than this one
-        moments = Moments.of(alignment.finished.matching.operator, job.values)
-        scale = rigid_scale(Pose.fit(moments).scale)
-        pose = Pose.fit(moments, affine=affine, scale=scale)
-        rigid_pose = Pose.fit(moments, scale=scale)
+    places = Sides(*(side.modality.place for side in job.data))
     # A coordinate that is constant in each section is its depth in the stack, which is not ours to change.
     depth = ~varying_columns(job.values.source) & ~varying_columns(job.values.target)
-    pose = pose.sparing(depth)
-    places = Sides(*(side.modality.place for side in job.data))
-    _report_placement(layout, pose, mapping, places, rng)
+    is_auto = job.options.mapping == "auto"
+    mapping = "rigid" if is_auto else job.options.mapping
+    posed = _pose(job, mapping, depth, None, rng)
+    while is_auto and posed.freer:
+        mapping = posed.freer
+        posed = _pose(job, mapping, depth, posed, rng)
+    layout, alignment, pose, rigid_pose, freer = posed
+
+    report(alignment, layout.settings)
+    _report_placement(layout, places)
+    if freer:
+        warn(
+            f"{places.source} is {_DEFORMATIONS[freer]} relative to {places.target}, which "
+            f"{setting('mapping', mapping)} can't follow. Pass {setting('mapping', freer)}."
+        )
+    elif is_auto and mapping != "rigid":
+        alert(
+            f"{places.source} is {_DEFORMATIONS[mapping]} relative to {places.target}, so it is moved as by "
+            f"{setting('mapping', mapping)}. To keep its shape, pass {setting('mapping', 'rigid')}."
+        )
     verdict = _judge_placement(layout, pose, job.split.n_hidden, job.features, rng)
 
     moved = pose(job.points.source)
@@ -128,7 +148,32 @@ def place(job: SectionJob, rng: np.random.Generator) -> Placed:
             pose = rigid_pose.sparing(depth)
             moved = pose(job.points.source)
             warp = None
-    return Placed(alignment, moved, Motion(pose.homogeneous, warp), verdict)
+    return Placed(alignment, moved, Motion(pose.homogeneous, warp), verdict, mapping)
+
+
+def _pose(
+    job: SectionJob, mapping: PairMapping, depth: Array, stiffer: _Posed | None, rng: np.random.Generator
+) -> _Posed:
+    """Fit the plan and the pose, and try on held-out genes whether a freer mapping would do much better."""
+    affine = mapping != "rigid"
+    if stiffer and stiffer.rigid_pose:  # the plan between whole sections is the same under any mapping
+        layout, alignment = stiffer.layout, stiffer.alignment
+    else:
+        layout = lay_sections(job.values, job.split, job.weights, job.settings, rng, affine=affine)
+        alignment = solve_alignment(layout.setup, job.values.target, layout.settings, rng)
+    pose = layout.placement.pose
+    rigid_pose = None
+    if layout.settings.plan_balance == 1:  # else the pose already comes from a stricter plan than this one
+        moments = Moments.of(alignment.finished.matching.operator, job.values)
+        scale = rigid_scale(Pose.fit(moments).scale)
+        pose = Pose.fit(moments, affine=affine, scale=scale)
+        rigid_pose = Pose.fit(moments, scale=scale)
+    pose = pose.sparing(depth)
+    freer = None
+    if layout.hidden is not None and mapping in _FREER_MAPPINGS:
+        needed = freer_mapping(layout.seen, layout.hidden, pose, layout.placement.stretched, rng)
+        freer = next((option for option in _FREER_MAPPINGS[mapping] if option == needed), None)
+    return _Posed(layout, alignment, pose, rigid_pose, freer)
 
 
 def _judge_placement(layout: Layout, pose: Pose, count: int, noun: str, rng: np.random.Generator) -> Verdict:
@@ -163,8 +208,8 @@ def _judge_placement(layout: Layout, pose: Pose, count: int, noun: str, rng: np.
     return Verdict(SUPPORTED, reason, advice, evidence=evidence)
 
 
-def _report_placement(layout: Layout, pose: Pose, mapping: str, places: Sides[str], rng: np.random.Generator) -> None:
-    """Tell of a partial overlap that was found, of rival placements, and of a mapping that is too stiff."""
+def _report_placement(layout: Layout, places: Sides[str]) -> None:
+    """Tell of a partial overlap that was found, and of rival placements."""
     if covered := layout.placement.covered:
         alert(
             f"{places.source} and {places.target} overlap only in part: {covered.source:.0%} of the first lies "
@@ -174,12 +219,4 @@ def _report_placement(layout: Layout, pose: Pose, mapping: str, places: Sides[st
         alert(
             f"{places.source} fits about as well elsewhere on {places.target}, "
             f"perhaps mirrored. Check it with {shown_by('ra.pl.spatial')}."
-        )
-    if layout.hidden is None or mapping not in _FREER_MAPPINGS:
-        return
-    freer = freer_mapping(layout.seen, layout.hidden, pose, layout.placement.stretched, rng)
-    if freer in _FREER_MAPPINGS[mapping]:
-        warn(
-            f"{places.source} is {_DEFORMATIONS[freer]} relative to {places.target}, which "
-            f"{setting('mapping', mapping)} can't follow. Pass {setting('mapping', freer)}."
         )
