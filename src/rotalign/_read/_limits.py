@@ -3,7 +3,6 @@
 import gzip
 import io
 import math
-import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
+import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
@@ -35,7 +35,7 @@ class Allowance(NamedTuple):
             )
 
 
-#: Gzip shrinks a matrix about fivefold and a GTF about thirtyfold.
+#: Gzip shrinks a matrix about fourfold. A GTF, which repeats itself most, still has room.
 TEXT = Allowance(100, 10**7)
 #: A dense matrix that is 99% zeros shrinks up to about 200-fold, and one of nothing else a thousandfold.
 ARRAYS = Allowance(500, 25 * 10**7)
@@ -93,28 +93,39 @@ def opened(path: Path, allowance: Allowance = TEXT) -> Iterator[io.BufferedReade
 
 def open_hdf5(path: Path) -> h5py.File:
     """Open a file, unless it has a run of zeros among its text. HDF5 would loop on that for ever, deaf to Ctrl-C."""
+    size = path.stat().st_size
     with path.open("rb") as file:
-        for start in range(0, path.stat().st_size, _BYTES_PER_SEARCH):
+        for start in range(0, size, _BYTES_PER_SEARCH):
             file.seek(start)
             block = file.read(_BYTES_PER_SEARCH + len(_HEAP_MARK) - 1)
-            for found in re.finditer(_HEAP_MARK, block):
-                _check_heap(file, start + found.end())
+            for found in _heap_starts(block):
+                file.seek(start + found + len(_HEAP_MARK))
+                length = min(int.from_bytes(file.read(8), "little"), size)
+                _check_heap(file.read(max(length - _HEAP_HEADER.size, 0)))
     return h5py.File(path)
 
 
-def _check_heap(file: io.BufferedReader, position: int) -> None:
+def _heap_starts(block: bytes) -> list[int]:
+    """Find the marks. This is several times as fast as `bytes.find`, among the zeros of a matrix."""
+    values = np.frombuffer(block, np.uint8)
+    starts = np.flatnonzero(values[: 1 - len(_HEAP_MARK)] == _HEAP_MARK[0])
+    for offset, byte in enumerate(_HEAP_MARK):
+        starts = starts[values[starts + offset] == byte]
+    return list(map(int, starts))
+
+
+def _check_heap(heap: bytes) -> None:
     """Step from each text to the next, as HDF5 does. Number 0 is the free space, which counts its own header."""
-    file.seek(position)
-    left = int.from_bytes(file.read(8), "little") - _HEAP_HEADER.size
-    while left >= _HEAP_HEADER.size and len(header := file.read(_HEAP_HEADER.size)) == _HEAP_HEADER.size:
-        number, size = _HEAP_HEADER.unpack(header)
-        if number == 0 and size == 0:
-            raise ValueError("it is damaged, with a run of zeros among its names")
-        if number == 0 or size > left:
+    if bytes(_HEAP_HEADER.size) not in heap:
+        return
+    position = 0
+    while position + _HEAP_HEADER.size <= len(heap):
+        number, size = _HEAP_HEADER.unpack_from(heap, position)
+        if number == 0:
+            if size == 0:
+                raise ValueError("it is damaged, with a run of zeros among its names")
             return
-        padded = -(-size // 8) * 8
-        file.seek(padded, io.SEEK_CUR)
-        left -= _HEAP_HEADER.size + padded
+        position += _HEAP_HEADER.size + 8 * math.ceil(size / 8)
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
