@@ -59,6 +59,15 @@ def test_it_is_low_after_a_fit_that_failed():
     assert ra.tl.impute(mdata).var["reliability"].max() < 0.25
 
 
+def test_it_is_low_where_nothing_checked_the_fit(aligned):
+    assert aligned.uns["rot"]["verdict"] == "unchecked"
+    unchecked = ra.tl.impute(aligned).var["reliability"]
+    ra.tl.rot_align(aligned, pairs="obs_names")
+    checked = ra.tl.impute(aligned).var["reliability"]
+    assert unchecked.max() < 0.5 < checked.median()
+    assert unchecked.corr(checked) > 0.8
+
+
 def test_in_a_study_it_tells_markers_from_noise():
     cells = study({"a": (150, 150, 150), "b": (150, 150, 150)})
     cells.X = cells.X.toarray()

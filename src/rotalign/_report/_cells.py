@@ -71,7 +71,7 @@ def _markers(cells: DrawnCells) -> str:
 
     explanation = paragraph(
         "Each side's features as they were measured, group by group. In a right alignment, a feature and its partner "
-        "are high in the same groups. The fit saw these features, so disagreement says more than agreement does."
+        "are high in the same groups. A given link must also agree in a match that was made without it."
     )
     return explanation + "".join(
         paragraph(grouping.origin) + panel(f"Markers by {grouping.label}", partial(draw, grouping))

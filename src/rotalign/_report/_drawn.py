@@ -15,6 +15,8 @@ from .._caller import way
 from .._read._columns import find_column, labels
 from .._store._result import Result
 from .._types import Side, Sides
+from ..pl._colours import label_colours
+from ..pl._embedding import holders_of
 
 #: Of each side. More would not show in a plot, nor move a group's mean.
 _MOST_CELLS = 10_000
@@ -86,6 +88,10 @@ class DrawnCells:
         colour = f"{label} (both sides)"
         source.adata.obs[colour] = source.adata.obs[received]
         target.adata.obs[colour] = target.adata.obs[label]
+        # The sample may lack labels and columns, so it is told the colours of the whole.
+        shown = target.adata.obs[label]
+        colours = label_colours(holders_of(self.whole.mdata, self.whole.key), shown)
+        target.adata.uns[f"{label}_colors"] = [colours[str(name)] for name in shown.cat.categories]
         return Grouping(label, colour, f"Groups are {label!r} of {target.name}, transferred to {source.name}.")
 
     def _by_clusters(self) -> Grouping:

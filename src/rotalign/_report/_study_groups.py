@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from natsort import natsorted
 
-from .._read._columns import find_column, label_sizes, user_colours
+from .._read._columns import find_column, label_sizes
 from .._store._study import Study
-from ..pl._canvas import GREY, Canvas, legend, name_axis, palette_of, plot
+from ..pl._canvas import GREY, Canvas, legend, name_axis, plot
+from ..pl._colours import label_colours
 from ._drawn import clusters_of, could_be_types, how_to_transfer, likely_types
 from ._page import figure, folded, paragraph, table
 from ._samples import MOST_ROWS
@@ -36,7 +37,7 @@ def by_sample(study: Study) -> Groups:
     """Return the samples."""
     samples = study.samples.remove_unused_categories()
     samples = samples.reorder_categories(natsorted(samples.categories))
-    return Groups("sample", samples, _colours(study, study.slots["sample"], samples))
+    return Groups("sample", samples, label_colours(study.modalities, pd.Series(samples)))
 
 
 def by_type(study: Study) -> list[Groups]:
@@ -77,15 +78,7 @@ def _groups(study: Study, name: str, values: pd.Categorical, origin: str) -> Gro
         names[is_lumped] = f"({is_lumped.sum():,} rarer groups)"
     order = pd.Index([*names[:-1][~is_lumped[:-1]], *names[is_lumped], _NO_LABEL]).unique()
     named = pd.Categorical.from_codes(order.get_indexer(names)[values.codes], order).remove_unused_categories()
-    return Groups(name, named, _colours(study, name, named) | {_NO_LABEL: GREY}, origin)
-
-
-def _colours(study: Study, column: str, values: pd.Categorical) -> dict[str, str]:
-    """Fix each group's colour, so that it is the same in panels that lack some groups."""
-    from matplotlib.colors import to_hex
-
-    colours = dict(zip(values.categories, map(to_hex, palette_of(len(values.categories))), strict=True))
-    return colours | user_colours(study.modalities[0], column)
+    return Groups(name, named, label_colours(study.modalities, pd.Series(named)) | {_NO_LABEL: GREY}, origin)
 
 
 def composition(samples: Groups, groups: Groups) -> str:

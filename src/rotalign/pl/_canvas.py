@@ -170,6 +170,11 @@ def plane(points: Array, fixed: Array | None = None) -> Array:
     return np.pad(flat, ((0, 0), (0, 2 - flat.shape[1])))
 
 
+def is_continuous(values: pd.Series) -> bool:
+    """Tell numbers from labels and flags."""
+    return bool(pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values))
+
+
 def scatter(
     panel: Any, points: Array, values: pd.Series, colours: Mapping[str, str], *, key: bool = True, **limits: float
 ) -> None:
@@ -179,16 +184,22 @@ def scatter(
 
     area = float(np.clip(15_000 / len(points), 1.5, 30))  # fills a panel without blotting it
     style = {"s": area, "linewidths": 0, "rasterized": True}
-    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+    # Grey points go underneath.
+    order = np.argsort(values.notna().to_numpy(), kind="stable")
+    points, values = points[order], values.iloc[order]
+    if is_continuous(values):
         numbers = values.to_numpy(float, na_value=np.nan)
         shades = mpl.colormaps["viridis"].with_extremes(bad=GREY)
         drawn = panel.scatter(*points.T, c=numbers, cmap=shades, plotnonfinite=True, **style, **limits)
         if key:
-            panel.figure.colorbar(drawn, ax=panel, label=str(values.name), shrink=0.8)
+            clipped = (numbers > drawn.norm.vmax).any()
+            panel.figure.colorbar(
+                drawn, ax=panel, label=str(values.name), shrink=0.8, extend="max" if clipped else "neither"
+            )
         return
     found = pd.Categorical(values).remove_unused_categories()
     names = list(map(str, found.categories))
-    palette = [colours.get(name, default) for name, default in zip(names, palette_of(len(names)), strict=True)]
+    palette = [colours[name] for name in names]
     panel.scatter(*points.T, c=mpl.colors.to_rgba_array([*palette, GREY])[found.codes], **style)
     if key and 0 < len(names) <= _MOST_LEGEND_ENTRIES:
         legend(
@@ -208,12 +219,3 @@ def heatmap(panel: Any, table: pd.DataFrame, label: str, **style: Any) -> None:
         fontsize = np.clip(300 / crowding / len(ticks), 4, 9)
         name_axis(axis, str(names.name), ticks, names[ticks], fontsize)
     panel.tick_params(axis="x", rotation=90)
-
-
-def palette_of(count: int) -> list[Any]:
-    """Return distinct colours, as far as they go."""
-    import matplotlib as mpl
-
-    if count <= 10:
-        return [mpl.colormaps["tab10"](index) for index in range(count)]
-    return [mpl.colormaps[("tab20", "tab20b", "tab20c")[index // 20 % 3]](index % 20) for index in range(count)]

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
@@ -10,13 +11,17 @@ from mudata import MuData
 from .. import get
 from .._checks import check_choice, unknown
 from .._machine._caches import import_scanpy
-from .._read._columns import find_column, user_colours
+from .._read._columns import find_column
 from .._read._modality import Modality
+from .._read._raw import matrix_holding, with_raw_features
+from .._read.samples._panels import without_nan
+from .._spaces._scaling import dense
 from .._store._result import Result
 from .._store._slots import Slots, is_annotation, is_study
 from .._store._study import Study
-from .._types import Array
-from ._canvas import Canvas, Drawn, Keys, Panels, listed, plane, plot, scatter, some_cells, title
+from .._types import Array, Side
+from ._canvas import Canvas, Drawn, Keys, Panels, is_continuous, listed, plane, plot, scatter, some_cells, title
+from ._colours import label_colours
 
 
 @plot
@@ -40,8 +45,10 @@ def embedding(
     mdata
         An aligned MuData, an integrated study, or an annotated query, which is drawn with the reference's prototypes.
     color
-        ``"modality"`` or an ``obs`` column of either side, or several. Colours in ``.uns`` are kept.
-        A study of one modality shows its samples by default.
+        ``"modality"``, an ``obs`` column or a feature of either side, or several. A study of one modality shows its
+        samples by default. A label has the same colour in every column and plot, and colours in ``.uns`` are kept.
+        A feature is shown as it is stored, with the other modality's cells in grey. One that several modalities have
+        gets a panel for each, unless you name one, as in ``"adt:CD4"``.
     basis
         Two principal components, or a UMAP: that of a reference if it has one, and else one computed now.
     key
@@ -52,9 +59,7 @@ def embedding(
     joint = get.joint(mdata, key=key)
     if isinstance(color, str) and color == "modality" and color not in joint.obs:
         color = Slots(key)["sample"]
-    for name in listed(color):
-        if name not in joint.obs:
-            joint.obs[name] = _prefixed_column(mdata, key, name, joint.obs)
+    shown = [values for name in listed(color) for values in _values(mdata, key, name, joint.obs)]
     cells, note = some_cells(joint.n_obs)
     space = joint.obsm.get(Slots(key)["joint"], joint.X)
     if basis == "umap":
@@ -63,27 +68,73 @@ def embedding(
         # A reference's prototypes alone set the axes, so that every sample is drawn on the same ones.
         fixed = space[joint.obs["modality"] == "reference"] if is_annotation(mdata, key) else None
         points = plane(space[cells], fixed)
-    canvas = Canvas(ax, len(listed(color)), size=(5.6, 4), columns=3)
-    for panel, name in zip(canvas.panels, listed(color), strict=True):
-        scatter(panel, points, joint.obs[name].iloc[cells], user_colours(Modality("joint", joint), name))
+    canvas = Canvas(ax, len(shown), size=(5.6, 4), columns=3)
+    holders = holders_of(mdata, key)
+    for panel, values in zip(canvas.panels, shown, strict=True):
+        scatter(panel, points, values.iloc[cells], label_colours(holders, values), **_limits(values, joint.obs))
         axis = "PC" if basis == "pca" else "UMAP"
         panel.set(xlabel=f"{axis} 1", ylabel=f"{axis} 2", xticks=[], yticks=[])
-        title(panel, name, note)
+        title(panel, str(values.name), note)
     return canvas.finish(show, return_fig)
 
 
-def _prefixed_column(mdata: MuData | AnnData, key: str, name: str, joint_obs: pd.DataFrame) -> Any:
-    """Stack a column such as "rna:cell_type", which the joint table holds without its prefix."""
+def _limits(values: pd.Series, joint_obs: pd.DataFrame) -> dict[str, Any]:
+    """End a feature's colours below its few highest counts, which would wash out the rest."""
+    if values.name in joint_obs or not is_continuous(values):
+        return {}
+    raised = values[values > values.min()]
+    return {"vmax": raised.quantile(0.98)} if len(raised) else {}
+
+
+def holders_of(mdata: MuData | AnnData, key: str) -> list[Modality]:
+    """Return all whose labels have a say in the colours. A reference comes first, so all its queries look alike."""
+    if isinstance(mdata, MuData):
+        return [Modality(name, adata, mdata) for name, adata in mdata.mod.items()]
+    return list(Study(mdata, key).modalities if is_study(mdata, key) else reversed(Result(mdata, key).sides))
+
+
+def _values(mdata: MuData | AnnData, key: str, name: str, joint_obs: pd.DataFrame) -> list[pd.Series]:
+    """Return what a name stands for, on the joint cells: a column, or a feature of each modality that has it."""
+    if name in joint_obs:
+        return [joint_obs[name]]
+    places = _places(mdata, key)
+    # A column such as "rna:cell_type" is in the joint table without its prefix.
+    columns = [
+        column.iloc[rows].astype(object).set_axis(cells)
+        for side, rows, cells in places
+        if (column := find_column(side, name)) is not None
+    ]
+    found = {name: pd.concat(columns).dropna().infer_objects()} if columns else _features(places, name)
+    if not found:
+        known = [*joint_obs, *(feature for side, *_ in places for feature in side.adata.var_names)]
+        raise unknown(name, "the obs or var_names of any modality", known)
+    cells = range(len(joint_obs))
+    return [values[~values.index.duplicated()].reindex(cells).rename(label) for label, values in found.items()]
+
+
+def _places(mdata: MuData | AnnData, key: str) -> list[tuple[Modality, Array, Array]]:
+    """Return each modality with its fitted rows, and their places among the joint cells."""
     if is_study(mdata, key):
-        return Study(mdata, key).labels(name)
+        study = Study(mdata, key)
+        both = zip(study.modalities, study.cells, strict=True)
+        return [(side, np.flatnonzero(cells >= 0), cells[cells >= 0]) for side, cells in both]
     result = Result(mdata, key)
-    columns = [find_column(side, name) for side in result.sides]
-    if all(column is None for column in columns):
-        raise unknown(name, "the obs of either modality", joint_obs)
-    values: list[object] = []
-    for column, rows in zip(columns, result.rows, strict=True):
-        values += [None] * len(rows) if column is None else column.iloc[rows].tolist()
-    return pd.Series(values).to_numpy()
+    starts = 0, len(result.rows.source)
+    return [(result.sides[side], result.rows[side], starts[side] + np.arange(len(result.rows[side]))) for side in Side]
+
+
+def _features(places: list[tuple[Modality, Array, Array]], name: str) -> dict[str, pd.Series]:
+    """Read a feature as it is stored. Modalities have units of their own, so each keeps its values apart."""
+    found = {}
+    for side, rows, cells in places:
+        features = with_raw_features(side, None).adata.var_names
+        prefix = f"{side.name}:"
+        feature = name if name in features else name.removeprefix(prefix)
+        if feature in features:
+            matrix = matrix_holding(pd.Series([feature]), side, None).amended(without_nan)
+            values = matrix.read(rows, columns=np.flatnonzero(matrix.features == feature)[:1])
+            found[prefix + feature.removeprefix(prefix)] = pd.Series(dense(values)[:, 0], cells)
+    return {name: found.popitem()[1]} if len(found) == 1 else found
 
 
 def _umap(points: Array) -> Array:

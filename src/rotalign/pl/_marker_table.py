@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._align.solving._matching import Matching
 from .._checks import counted
 from .._read._columns import column, find_column, label_sizes, labels, one_hot
 from .._read.links._find import find
 from .._read.links._symbols import all_names, bare
 from .._store._measured import Measured, linked_features, measure, paired
 from .._store._result import Result
+from .._store._unseen_links import UnseenLinks
 from .._types import Array, Side, Sides
 from ..get._correlations import correlations
 from ..get._transfer import FEWEST_CELLS
@@ -24,6 +26,8 @@ _WELL_DETECTED = 100
 _MOST_GROUPS = 40
 #: Links are learned among so many features a side, which keeps the plot quick on wide data.
 _CANDIDATES = 500
+#: Two right plans give a link correlations that differ by up to this much.
+_BY_CHANCE = 0.1
 #: As RPL13A, Rps4x or RPLP0, but not the kinase RPS6KA1.
 _RIBOSOMAL = re.compile(r"(?i)rp([ls]\d+([alxy]|al|[lyp]\d+)?|lp\d|sa)(-ps\d*)?")
 
@@ -36,7 +40,7 @@ class MarkerTable:
     scores: Sides[pd.DataFrame]
     #: The number of cells in each group.
     sizes: Sides[Array]
-    #: Each link's correlation between the sides, across groups.
+    #: Each link's correlation between the sides across groups, or that under a plan without it if clearly lower.
     agreement: Array
     #: The side that has the labels.
     labelled: Side
@@ -67,13 +71,17 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     if not len(shown):
         raise ValueError(f"No linked feature of {result.sides[labelled].place} varies. Fit again with other `links`.")
 
-    on_both = ~np.isnan(means.source[0] + means.target[0])
-    scores = Sides(*(_z_scores(side[shown], on_both) for side in means))
-    agreement = np.full(len(shown), np.nan)
-    if on_both.sum() > 1:
-        agreement = (scores.source * scores.target)[:, on_both].mean(axis=1)
+    linked = Sides(linked.source.take(shown), linked.target.take(shown))
+    means = Sides(means.source[shown], means.target[shown])
+    scores, agreement = _compared(means)
+    if links is not None:
+        # A fit makes even false links agree, and a plan without them can't show that the fit went wrong. So a link
+        # must agree under both.
+        unseen = _means_without_link(result, measured.target.features, linked, groups[labelled], means, labelled)
+        _, without = _compared(unseen)
+        agreement = np.where(without < agreement - _BY_CHANCE, without, agreement)
     names = groups.source.categories
-    tables = [pd.DataFrame(values, side.features[shown], names) for values, side in zip(scores, linked, strict=True)]
+    tables = [pd.DataFrame(values, side.features, names) for values, side in zip(scores, linked, strict=True)]
 
     if links is None:
         note = "No links came with the result. These are the strongest learned ones, so their agreement is no check."
@@ -86,6 +94,44 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     return MarkerTable(
         Sides(*tables), Sides(*map(label_sizes, groups, cells)), agreement, labelled, [note, origin, group_note]
     )
+
+
+def _compared(means: Sides[Array]) -> tuple[Sides[Array], Array]:
+    """Return both sides' z-scores across groups, and each link's correlation between them."""
+    on_both = ~np.isnan(means.source[0] + means.target[0])
+    scores = Sides(*(_z_scores(side, on_both) for side in means))
+    if on_both.sum() < 2:
+        return scores, np.full(len(means.source), np.nan)
+    return scores, (scores.source * scores.target)[:, on_both].mean(axis=1)
+
+
+def _means_without_link(
+    result: Result,
+    features: pd.Index,
+    linked: Sides[Measured],
+    groups: pd.Categorical,
+    means: Sides[Array],
+    labelled: Side,
+) -> Sides[Array]:
+    """Return the `means` again, with the labels of `groups` transferred by a plan that did not see each link."""
+    receiver = labelled.other
+    values = linked[receiver].loaded()
+    assert linked.target.sums is not None
+    # Of a gene's peaks, any one stands for the link.
+    names = features[np.ravel(abs(linked.target.sums).argmax(axis=0))]
+    found = means[receiver].copy()
+    plans = UnseenLinks.of(result)
+    for rows, plan in plans.plans_for(names):
+        if plan is not plans.fitted:
+            again = _group_means(values.take(rows), _transferred(plan, groups, receiver), result.cells(receiver))
+            # The groups that are drawn stay the same.
+            found[rows] = np.where(np.isnan(again + found[rows]), found[rows], again)
+    return Sides(means[labelled], found).seen_from(labelled)
+
+
+def _transferred(plan: Matching, groups: pd.Categorical, receiver: Side) -> pd.Categorical:
+    votes = plan.carry(one_hot(groups), to=receiver, among=groups.codes >= 0)
+    return pd.Categorical.from_codes(votes.argmax(axis=1), groups.categories)
 
 
 def _without_ribosomal(names: pd.Index, side: Measured) -> Array:
@@ -115,8 +161,7 @@ def _labelled_side(result: Result, groupby: str) -> Side:
 def _groups(result: Result, groupby: str, labelled: Side) -> tuple[Sides[pd.Categorical], str]:
     """Return one side's own labels and the other's transferred ones, and a note if some groups are left out."""
     own = labels(result.sides[labelled], groupby)[result.rows[labelled]].remove_unused_categories()
-    votes = result.matching.carry(one_hot(own), to=labelled.other, among=own.codes >= 0)
-    transferred = pd.Categorical.from_codes(votes.argmax(axis=1), own.categories)
+    transferred = _transferred(result.matching, own, labelled.other)
     sizes = label_sizes(own, result.cells(labelled))
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_GROUPS])
     kept = own.categories[largest[sizes[largest] >= FEWEST_CELLS]]

@@ -41,7 +41,8 @@ def markers(
 
     Each row is a link, and its colours are the groups' mean normalised values, as z-scores across groups. After a
     right fit the two heat maps look alike. The third panel has each row's correlation between them, and marks
-    those under 0.5 in red. The fit sought to make its links agree, so disagreement says more than agreement.
+    those under 0.5 in red. A fit makes even false links agree, so labels are also transferred by a plan that did not
+    see the link, and the bar shows its correlation where that is clearly lower.
 
     The peaks of a gene are summed, under its name. A negative link is reversed on one side and marked (−), and a sum of
     both signs (±). A result with no links shows the pairs that correlate most under its plan, of 500 markers a side.

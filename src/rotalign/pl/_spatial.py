@@ -9,13 +9,14 @@ from mudata import MuData
 from scipy.spatial import KDTree
 
 from .._checks import preview, unknown
-from .._read._columns import find_column, user_colours
+from .._read._columns import find_column
 from .._read._matrix import Matrix
 from .._read._modality import Modality
 from .._spaces._scaling import dense
 from .._store._sections import Stack
 from .._types import Array
 from ._canvas import Canvas, Drawn, Panels, plot, scatter, some_cells, title
+from ._colours import label_colours
 
 if TYPE_CHECKING:
     from spatialdata import SpatialData
@@ -57,10 +58,9 @@ def spatial(
     stack = Stack(data, key)
     holders = stack.holders
     values = stack.sections
-    colours = user_colours(holders[0], str(values.name))
     if color is not None and not (color == values.name and find_column(holders[0], color) is None):
         values = pd.concat([_values(holder, color) for holder in holders]).rename(color)
-        colours = {name: colour for holder in holders for name, colour in user_colours(holder, color).items()}
+    colours = label_colours(holders, values)
     cells, note = some_cells(len(values))
     frames = {"before": stack.before, "after": stack.after}
     paths = _grids(stack, grid)

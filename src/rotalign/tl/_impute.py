@@ -71,8 +71,8 @@ def impute(
 
     ``var["reliability"]``
         An estimate of each feature's correlation with a measurement of it in these cells, from 0 to 1. It is the share
-        of the feature's spread that survives the averaging, lowered if the fit failed its test. Over 30 links between
-        like assays set its scale. Without those, trust its order more than its size, and without a test, neither.
+        of the feature's spread that survives the averaging, lowered if the fit failed its test, and at most 0.4 if
+        nothing tested it. Over 30 links between like assays set its scale. Without those, trust its order more.
     ``obsm["spatial"]``
         The cells' positions, if they have any, as is every entry whose name begins so.
 

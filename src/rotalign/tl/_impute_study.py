@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._checks import preview
+from .._evidence._verdict import SUPPORTED
 from .._read._matrix import Matrix
 from .._read._modality import Modality
 from .._spaces._scaling import dense
@@ -17,6 +18,7 @@ from .._threads import blocks
 from .._types import Array
 from ..get._correlations import inverse
 from ..get._study import study_joint
+from ._reliability import UNCHECKED_TRUST
 
 
 class Imputed(NamedTuple):
@@ -59,6 +61,8 @@ def filled_in(
     values = np.empty((len(points), len(columns)), np.float32)
     is_imputed = np.zeros(len(points), bool)
     reliability = np.ones(len(columns))
+    is_supported = (study.sample_verdicts["verdict"] == SUPPORTED).reindex(study.samples).to_numpy(bool)
+    trust = np.where(is_supported, 1, UNCHECKED_TRUST)
     for group, has_them in _by_who_measured(study, giver, matrix.features[columns]):
         rows = np.flatnonzero(has_them)
         lacking = np.setdiff1d(np.arange(len(points)), cells[rows])
@@ -69,7 +73,8 @@ def filled_in(
             values[np.ix_(cells[rows], group[chunk])] = measured
             values[np.ix_(lacking, group[chunk])] = weights @ measured[some]
             if len(lacking):
-                reliability[group[chunk]] = _surviving(weights, measured[some])
+                least_trust = min(trust[lacking].mean(), trust[cells[rows]].mean())
+                reliability[group[chunk]] = least_trust * _surviving(weights, measured[some])
         is_imputed[lacking] = True
     obs = study_joint(study).obs.assign(imputed=is_imputed)
     positions = _positions(study)

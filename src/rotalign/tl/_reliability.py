@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._evidence._verdict import MANY, SUPPORTING
+from .._evidence._verdict import MANY, SUPPORTED, SUPPORTING
 from .._spaces._scaling import dense
 from .._store._measured import Measured, linked_features, measure
 from .._store._result import Result
@@ -17,6 +17,8 @@ from ..get._correlations import inverse
 _MOST_LINKS = 200
 #: The fit made its links agree. Features that it never saw reach about this share of their correlation.
 _UNSEEN_SHARE = 0.85
+#: A fit that nothing checked may be right or at chance. Its features keep their order, and none passes for reliable.
+UNCHECKED_TRUST = 0.4
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class Reliability:
         result = self.result
         # Any plan leaves some spread, even a wrong one.
         z = result.evidence["z"].max() if result.is_tested else np.nan
-        trust = 1.0 if np.isnan(z) else float(np.clip(z / SUPPORTING, 0, 1))
+        trust = float(np.clip(z / SUPPORTING, 0, 1))
+        if np.isnan(z):  # sections have a verdict, but no table of evidence
+            trust = 1.0 if result.verdict.word == SUPPORTED else UNCHECKED_TRUST
         return trust * self._by_links()
 
     def _by_links(self) -> float:

@@ -23,8 +23,8 @@ from ._prior import Estimate, as_directions
 #: M is learned again on so many cells a side, so that each time takes a fraction of a second.
 _CELLS = 1500
 _ROUNDS = 3
-#: ε over the cost's spread, which is about that of a finished fit with links.
-_EPSILON = 0.125
+#: ε over the cost's spread. A true link then correlates about as it does after a whole fit that lacks it.
+_EPSILON = 0.2
 #: These plans are only averaged over, so their marginals need not be exact.
 _TOLERANCE = 0.02
 #: Each plan without some links still has five sixths of them.
@@ -117,9 +117,12 @@ class Rematcher:
         """
         features = np.flatnonzero(linked.getnnz(axis=1))
         _, groups = choose_landmarks(self.cells.target, self.weights.target, _CELLS, rng)
-        for hidden in split(len(features), _FOLDS, rng):
-            seen = Seen({"links": linked[features[hidden]].getnnz(axis=0) == 0})
-            yield features[hidden], self._for_all_cells(self.plan(seen), groups)
+        # The features of one column, such as a gene's peaks, stay together, or each group would touch every column.
+        columns = np.ravel(abs(linked[features]).argmax(axis=1))
+        for hidden in split(linked.shape[1], _FOLDS, rng):
+            if len(group := features[hidden[columns]]):
+                seen = Seen({"links": linked[group].getnnz(axis=0) == 0})
+                yield group, self._for_all_cells(self.plan(seen), groups)
 
     def _for_all_cells(self, plan: Coupling, groups: Groups) -> Matching:
         """Take one more step, from all source cells to groups of the target's."""
