@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 import rotalign as ra
 from rotalign._read.tables._grid import read_grids
+from rotalign._read.tables._text import streamed
 
 HEADER = b"%%MatrixMarket matrix coordinate integer general\n"
 #: Unpacks to 1 GB.
@@ -99,6 +100,7 @@ def test_a_run_of_zeros_among_the_names_is_refused_and_does_not_hang(small):
 def test_tables_have_limits_too(tmp_path):
     (path := tmp_path / "labels.csv").write_bytes(BOMB)
     refused(path, "past the limit", lambda path: read_grids(path, lambda grid: grid.width))
+    refused(path, "past the limit", lambda path: streamed(path).__enter__())
     path.write_text("a," * 20_000 + "\n" + "b,c\n" * 20_000)
     refused(path, "no rows of like lengths", lambda path: read_grids(path, lambda grid: grid.width))
 

@@ -37,6 +37,9 @@ def readings(path: Path) -> list[str]:
 @contextmanager
 def streamed(path: Path) -> Iterator[Iterator[str]]:
     """Give a file's lines one at a time. No code page is guessed, so check the text that you keep by `is_decoded`."""
+    with opened(path) as file:  # unpacking is quick beside parsing, so a file past the limit is found first
+        while file.read(2**16):
+            pass
     with (
         _opened(path) as (file, wide),
         io.TextIOWrapper(file, wide or "utf-8", errors="strict" if wide else "surrogateescape") as text,
