@@ -74,6 +74,15 @@ def test_an_annotated_modality_keeps_its_labels_in_an_alignment(annotated, atlas
         pd.testing.assert_frame_equal(mdata["query"].obs[LABELS], annotated.obs[LABELS])
 
 
+def test_a_study_keeps_the_labels_of_a_pair(annotated, atlas):
+    mdata = assemble({"query": anndata.AnnData(annotated.X, annotated.obs[[]], annotated.var), "atlas": atlas.copy()})
+    ra.tl.rot_align(mdata, "query", "atlas")
+    ra.tl.transfer_labels(mdata, "cell_type")
+    before = mdata["query"].obs[LABELS].copy()
+    ra.tl.integrate(mdata)
+    pd.testing.assert_frame_equal(mdata["query"].obs[LABELS], before)
+
+
 def test_a_third_modality_does_not_cost_the_first_its_labels(mdata):
     mdata = assemble({"a": mdata["source"], "b": mdata["source"].copy(), "rna": mdata["target"]})
     for source in "ab":

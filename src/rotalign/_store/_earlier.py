@@ -14,10 +14,14 @@ from ._slots import Slots, holders_in, is_result, tool_of, written_by_others
 
 
 def clear(data: AnnData | MuData, key: str, entry: Mapping[str, Any]) -> None:
-    """Make room for a new result, whose `uns` is `entry`. Another tool's result moves to a key of its own."""
+    """Make room for a new result, whose `uns` is `entry`.
+
+    An alignment and an integration of the same cells replace each other. An annotation answers another question, and
+    a modality's own result is on other cells, so there the earlier one moves to a key of its own.
+    """
     for holder in holders_in(data):
         old = holder.uns.get(key)
-        if is_result(old) and (holder is not data or tool_of(old) != tool_of(entry)):
+        if is_result(old) and (holder is not data or (tool_of(old) == "annotate") != (tool_of(entry) == "annotate")):
             _move_result(holder, key)
 
     slots = Slots(key)
@@ -60,7 +64,7 @@ def _stale_labels(data: AnnData | MuData, key: str, entry: Mapping[str, Any]) ->
 
 
 def _is_same_job(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
-    """Say whether two results of one tool are on the same two modalities, or from the same reference."""
+    """Say whether two results are both studies, on the same two modalities, or from the same reference."""
     if tool_of(new) == "annotate":
         return bool(np.array_equal(old["reference"].get("X"), new["reference"]["X"]))
     first, second = ({entry.get("params", {}).get(side) for side in ("source", "target")} for entry in (old, new))
