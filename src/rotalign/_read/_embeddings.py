@@ -81,7 +81,7 @@ def default_embedding(side: Modality, prepared: str | None) -> str | None:
                 f"passed over. Recompute it without them, or name it in {option('use_rep')} to use it all the same."
             )
             continue
-        if column := None if is_corrected(key) else _computed_apart_by(side, key, leading()):
+        if column := _computed_apart_by(side, key, leading()):
             warn(
                 f"{side.place}.obsm[{key!r}] seems to have been computed separately for each sample of "
                 f"obs[{column!r}], so its columns mean something else in each, and it is passed over. "
@@ -167,9 +167,9 @@ def _computed_apart_by(side: Modality, key: str, leading: _Leading | None) -> st
     if not columns or (embedding := _embedded(side, key)) is None:
         return None
     for name, samples in columns.items():
-        # A PCA centres its cells, which no joint one does for every sample at once.
+        # A PCA centres its cells, which no joint one does for every sample at once. A correction may.
         means = one_hot(samples).T @ embedding / label_sizes(samples)[:, None]
-        if np.abs(means).max() < 1e-4 * embedding.std() and side.adata.X is not None:
+        if np.abs(means).max() < 1e-4 * embedding.std() and side.adata.X is not None and not is_corrected(key):
             return name
         if leading and _has_own_bases(embedding[leading.rows], leading.first, samples.codes[leading.rows]):
             return name

@@ -18,6 +18,15 @@ _WEIGHT_TOLERANCE = 1e-4
 _ROUNDING = 1e-13
 
 
+class SeveralFitsError(ValueError):
+    """Cells of separate fits that were joined under the `uns` of one."""
+
+
+def fingerprints(points: Array) -> Array:
+    """Return a number for each row, by which it is known again after any subsetting, reordering or saving."""
+    return np.asarray(np.ascontiguousarray(points, np.float32).view(np.uint32).sum(axis=1, dtype=np.uint32))
+
+
 def is_one_fit(coupling: Coupling, fitted_masses: Array) -> bool:
     """Say whether a few rows still have the masses that they were fitted with, or less if target cells were dropped."""
     source_total, target_total = (side.sum() for side in coupling.weights)

@@ -20,10 +20,11 @@ from .._read._modality import PREPARED, Modality
 from .._read._recipe import Recipe
 from .._read.links._positions import place_headers
 from .._read.links._symbols import id_columns, symbol_columns
-from .._spaces._scaling import dense
+from .._spaces._scaling import dense, unit_rows
 from .._study.reference._reference import Profiles, Reference
 from .._types import Array
 from ._checksums import CHECKSUMS, checksums_of, verify
+from ._one_fit import SeveralFitsError
 from ._records import pack, plain, unpack
 
 #: Of a reference's own format, which is counted apart from that of results.
@@ -38,6 +39,8 @@ NOISE = "rot_noise"
 _MOST_IN_SINGLE = 2_000_000
 #: Only logarithms are sure to fit it.
 _LOGARITHMS = ("log", "tfidf", "clr")
+#: A prototype's components have a cosine of over 0.5 with those of its profile. On other axes, most have under this.
+_OWN_AXES = 0.3
 
 
 def as_anndata(reference: Reference) -> AnnData:
@@ -121,13 +124,39 @@ def open_reference(given: AnnData | str | PathLike[str]) -> AnnData:
         by_prototype = (reference.sizes[:, None], reference.places, reference.modalities[0].means)
         if not all(part.any(axis=1).all() for part in by_prototype):  # this needs no checksum
             raise ValueError("some of its prototypes are all zeros")
-        verify(adata, adata.uns[_RECORD])
+        _verify_as_one(adata, reference)
+    except SeveralFitsError:
+        raise ValueError(
+            f"The reference {name} seems to be joined from several references, which have different axes and "
+            f"normalisations. Join their atlases' cells instead, and make one reference of those with {_maker()}."
+        ) from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(
             f"The reference {name} is damaged: {cause}. Copy it again, or make it with {_maker()}."
         ) from None
     return adata
+
+
+def _verify_as_one(adata: AnnData, reference: Reference) -> None:
+    """Check the sums. If they fail, or if it is too old to have any, look for the prototypes of other references."""
+    is_intact = False
+    try:
+        verify(adata, adata.uns[_RECORD])
+        is_intact = CHECKSUMS in adata.uns[_RECORD]
+    finally:
+        if not is_intact and _has_foreign_prototypes(reference.modalities[0]):
+            raise SeveralFitsError
+
+
+def _has_foreign_prototypes(profiles: Profiles) -> bool:
+    """Say whether some prototypes' components are not those that the reference's axes give their profiles."""
+    encoder = profiles.encoder
+    if encoder.projection is None or not np.array_equal(encoder.features, profiles.var.index):
+        return False
+    expected = unit_rows(encoder.projection(profiles.means[:, encoder.selected].astype(np.float32)))
+    cosines = np.einsum("ij,ij->i", expected, unit_rows(profiles.components))
+    return bool(np.count_nonzero(cosines < _OWN_AXES) > max(2, 0.01 * len(cosines)))
 
 
 def _maker() -> str:

@@ -8,13 +8,14 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._checks import preview, unknown
+from .._checks import counted, preview, unknown
 from .._evidence._verdict import WORST_FIRST, Verdict
 from .._read._columns import column, find_column, first_known, labels
 from .._read._modality import Modality, modalities_of
 from .._study._space import Space
 from .._study._verdicts import COLUMNS
 from .._types import Array
+from ._one_fit import SeveralFitsError, fingerprints
 from ._records import plain
 from ._slots import VERSION, Slots
 
@@ -41,6 +42,21 @@ class Study:
         self.modalities = [present[name] for name in plain(self.uns["order"]) if name in present]
         if not self.modalities:
             raise self._damaged(f"none of its modalities ({preview(self.uns['order'])}) is left")
+        self._check_one_fit()
+
+    def _check_one_fit(self) -> None:
+        """Refuse cells that another integration placed, as each has axes of its own."""
+        if "fingerprints" not in self.uns:  # the first studies have none
+            return
+        for side in self.modalities:
+            points = np.asarray(self._entry(side, self.slots["joint"]))[self._is_fitted(side)]
+            is_foreign = ~np.isin(fingerprints(points), self.uns["fingerprints"]) & np.isfinite(points).all(axis=1)
+            if is_foreign.any():
+                raise SeveralFitsError(
+                    f"{side.place}.obsm[{self.slots['joint']!r}] has {counted(is_foreign.sum(), 'cell')} that the "
+                    f"study uns[{self.key!r}] did not place there. It is damaged, or different studies were "
+                    "concatenated, and each has a space of its own. Run ra.tl.integrate again on all cells together."
+                )
 
     @property
     def params(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from .._study._joint import Joint
 from .._study._mosaic import Mosaic
 from .._types import Array
 from ._earlier import clear, keep_earlier_labels
+from ._one_fit import fingerprints
 from ._slots import VERSION, Slots, check_unclaimed
 from ._study import Study
 from ._writable import try_update, writable
@@ -36,6 +37,7 @@ def study_entry(
         "evidence": {name: _column(values) for name, values in evidence.items()},
         "samples": {"name": joint.samples.categories.to_numpy(object), "is_sorted": joint.space.is_sorted},
         "prototypes": joint.space.prototypes,
+        "fingerprints": fingerprints(joint.space.points),
         "order": np.array([assay.modality.name for assay in assays], object),
         "modalities": {assay.modality.name: _modality_entry(assay) for assay in assays},
     }

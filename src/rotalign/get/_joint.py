@@ -1,16 +1,25 @@
 """Both modalities in one AnnData."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._logging import warn
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
 from .._types import Array, Side
 from ._cell_tables import cell_table, colours, stacked
 from ._study import study_joint
+
+#: Joined queries are checked on so many cells, in runs of so many rows.
+_CHECKED_CELLS = 2000
+_RUN = 100
+#: A query's median cell has a cosine of 0.9 with its nearest prototype, and under this with another reference's.
+_AMONG_PROTOTYPES = 0.75
 
 
 def joint(mdata: MuData | AnnData, *, key: str = "rot") -> AnnData:
@@ -45,6 +54,7 @@ def joint(mdata: MuData | AnnData, *, key: str = "rot") -> AnnData:
     if is_study(mdata, key):
         return study_joint(Study(mdata, key))
     result = Result(mdata, key)
+    check_one_space(result)
     source, target = (_cell_table(result, side) for side in Side)
     if result.sides.source.adata.obs_names.isin(result.sides.target.adata.obs_names).any():
         source.index = source.index + f"-{result.sides.source.name}"
@@ -62,6 +72,23 @@ def joint(mdata: MuData | AnnData, *, key: str = "rot") -> AnnData:
         roles.append("latent")
     obsm = {result.slots[role]: np.concatenate([_rows(result, side, role) for side in Side]) for role in roles}
     return AnnData(obsm[result.slots["embedding"]].copy(), obs=obs, obsm=obsm, uns=colours(result.sides, obs))
+
+
+def check_one_space(result: Result) -> None:
+    """Refuse the cells of several fits. Queries may be joined, as they share their reference's space."""
+    if not result.is_annotation:
+        _ = result.matching  # which refuses them
+        return
+    if result.per_cell(Side.SOURCE, "weight").sum() < 1.001:  # one query's weights sum to 1
+        return
+    cells = result.per_cell(Side.SOURCE, "joint")
+    cells = cells[:: math.ceil(len(cells) / _CHECKED_CELLS)]
+    cosines = (cells @ result.per_cell(Side.TARGET, "joint").T).max(axis=1)
+    if pd.Series(cosines).rolling(_RUN).median().min() < _AMONG_PROTOTYPES:
+        warn(
+            "Some of these concatenated samples lie far from all prototypes, as if another reference had labelled "
+            "them. Each reference has a space of its own, so annotate all samples from the same one."
+        )
 
 
 def _rows(result: Result, side: Side, role: str) -> Array:

@@ -1,12 +1,14 @@
 """Reading the cells of an atlas into one space, with their labels and their UMAP."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._evidence._verdict import DOUBTFUL, Verdict
-from .._logging import log, warn
+from .._logging import alert, log, warn
 from .._read._columns import column, find_column, first_known, labels
 from .._read._controls import is_control
 from .._read._modality import Modality
@@ -14,6 +16,7 @@ from .._read._orientation import check_orientation
 from .._read._raw import with_raw_values
 from .._read.samples._names import BatchKey, batch_columns, found_samples, given_samples
 from .._read.samples._suspicion import check_by_labels, find_batches
+from .._store._one_fit import SeveralFitsError
 from .._store._reference import UMAP
 from .._store._slots import is_study
 from .._store._study import Study
@@ -23,9 +26,13 @@ from .._study._links import Linking
 from .._study._mosaic import Mosaic, UnjoinedError
 from .._study._verdicts import evidence_of, overall
 from .._study.reference._building import Atlas
+from .._study.reference._placing import is_one_map
 from .._types import Array
 from ._options import CellOptions
 from ._rot_align import rot_align
+
+#: Cut into so many runs of rows, most of a joined atlas's runs lie within one sample.
+_RUNS = 8
 
 
 def labelled_modalities(sides: list[Modality], levels: list[str]) -> list[Modality]:
@@ -55,9 +62,13 @@ def atlas_of(
             side.check_cell_names()
     columns = batch_columns(batch_key)
     if is_study(data, key):
-        study = Study(data, key)
-        if not columns or columns == list(study.params.get("batch_key", [])):
-            return _of_study(study, layers, rng)
+        try:
+            study = Study(data, key)
+        except SeveralFitsError:
+            alert(f"The cells were integrated in separate studies, so the space of {key!r} is not kept.")
+        else:
+            if not columns or columns == list(study.params.get("batch_key", [])):
+                return _of_study(study, layers, rng)
 
     assays = []
     for side, given in zip(sides, given_samples(sides, batch_key), strict=True):
@@ -148,4 +159,18 @@ def cell_umap(data: AnnData | MuData, atlas: Atlas) -> Array | None:
     for own, cells in zip(map(np.asarray, rows), atlas.cells, strict=False):
         is_known = (cells >= 0) & (own >= 0)
         umap[cells[is_known]] = points[own[is_known]]
-    return umap if np.isfinite(umap).any() else None
+    if not np.isfinite(umap).any():
+        return None
+    if not all(is_one_map(umap, atlas.places, samples) for samples in _possible_samples(atlas)):
+        alert(
+            f"obsm[{UMAP!r}] seems to have been computed for each sample apart, as unlike cells lie on one another. "
+            "The reference gets no map. For one, compute a UMAP of all cells together."
+        )
+        return None
+    return umap
+
+
+def _possible_samples(atlas: Atlas) -> Iterator[Array]:
+    """Yield ways to group the cells: by their samples, and by runs of rows, as joining leaves unnamed samples."""
+    yield first_known([assay.samples for assay in atlas.assays], atlas.cells, len(atlas.places)).codes
+    yield np.arange(len(atlas.places)) * _RUNS // len(atlas.places)

@@ -21,6 +21,7 @@ from .._spaces._sketch import REFERENCE_CELLS, view_of
 from .._store._derived import write_mapped
 from .._store._result import Result
 from .._types import Array, Operator, Side
+from ..get._joint import check_one_space
 
 #: New cells fit nowhere if most lie further from the fitted ones than this share of those lie from each other.
 _USUAL_DISTANCE = 0.85
@@ -91,6 +92,7 @@ def map_cells(
     side = result.side_of(modality, "modality")
     if result.aligns_sections:
         raise ValueError(f"The result {key!r} aligns sections. Move new spots with ra.tl.move_points.")
+    check_one_space(result)
     encoder = result.encoder(side)
     recipe = encoder.recipe
     has_batches = result.has_batches(side)
