@@ -5,6 +5,7 @@ import argparse
 from . import (
     across,
     atlases,
+    batches,
     bent,
     composition,
     defaults,
@@ -37,6 +38,7 @@ MODULES = (
     atlases,
     readable,
     references,
+    batches,
     features,
     studies,
     joint,
