@@ -36,6 +36,9 @@ _RIDGE = 0.5
 _AXES = 50
 #: A plan shows what sets types apart, and little of single cells. All of it tells as much as so many known pairs.
 _PLAN_IN_PAIRS = 200
+#: In a low-rank M, a feature that so many cells show counts with half of its variance.
+#: A sparse M would lose true pairs by it, and has its stability to expose the false ones.
+_RARE_CELLS = 5
 #: They come in twos, as both halves of a split.
 _RESAMPLES = 20
 #: A resample's penalty is at least that which removes this share of M when its cells are matched at random.
@@ -73,6 +76,7 @@ def readable_map(
             moment += _only_rows(moments.of_matching(matching), features)
 
     if structure.is_low_rank:
+        moment = _diagonal(_shrinkage(values.target)) @ moment @ _diagonal(_shrinkage(values.source))
         # No regression here: a programme's features repeat each other, and should all show.
         whole = blank_transform(moment, structure, rng).follow(moment)
         return ReadableMap(whole.shrink(structure.penalty_for(whole.reduced_matrix)))
@@ -125,6 +129,12 @@ class _Moments:
             known = sp.csr_matrix((np.ones(len(pairs.source)), pairs), tuple(map(len, self.weights)))
             parts.append(self.share_of_pairs * _centred(aslinearoperator(known)))
         return self.features.target.T @ reduce(add, parts).T @ self.features.source
+
+
+def _shrinkage(values: Operator) -> Array:
+    """Return each feature's factor √(k / (k + c)), for the k cells that show it. Else single cells become programmes."""
+    cells = np.ravel((values != 0).sum(axis=0))
+    return np.asarray(np.sqrt(cells / (cells + _RARE_CELLS)))
 
 
 def _centred(plan: Operator) -> Operator:
@@ -197,8 +207,8 @@ def _stability(
     rng: np.random.Generator,
 ) -> Array:
     """Return the share of resamples that keep each entry of M with its sign. An entry that is zero has 0."""
-    kept = np.zeros(transform.shape, np.float32)
-    asked = np.zeros(len(transform), np.float32)
+    kept = np.zeros(transform.shape, np.uint8)
+    asked = np.zeros(len(transform), int)
     halves = [half for _ in range(_RESAMPLES // 2) for half in rematcher.halves(rng)]
     resamples = (_resample(moments, rematcher, half, rng) for half in halves)
 

@@ -22,6 +22,7 @@ def transform(
     - After ``penalty="l1"`` or ``"l12"`` between features, a regression: by how many standard deviations a target
       feature rises with one of a source feature, when the others are held still.
     - After ``"nuclear"`` or ``"rank"`` between features, their correlations under the plan, cut to a low rank.
+      Those of features that only a few cells show are shrunk.
     - Otherwise, as for components and the paper's plain method, the M of the cost. That is a shrunken covariance of
       the representations after unit rows, centring and one scale factor a side, so it favours features that vary much.
 

@@ -207,8 +207,8 @@ def scatter(
         )
 
 
-def heatmap(panel: Any, table: pd.DataFrame, label: str, **style: Any) -> None:
-    """Draw a table with its names on both axes."""
+def heatmap(panel: Any, table: pd.DataFrame, label: str, *, room: float = 300, **style: Any) -> None:
+    """Draw a table with its names on both axes, along each of which they have `room` points."""
     image = panel.imshow(table.to_numpy(), aspect="auto", interpolation="nearest", **style)
     clipped = np.nanmax(np.abs(table.to_numpy())) > 1.001 * style["vmax"]
     panel.figure.colorbar(image, ax=panel, label=label, shrink=0.8, extend="both" if clipped else "neither")
@@ -216,6 +216,6 @@ def heatmap(panel: Any, table: pd.DataFrame, label: str, **style: Any) -> None:
     crowding = 1 + max(len(short(name)) for name in table.columns) / 60
     for axis, names in ((panel.xaxis, table.columns), (panel.yaxis, table.index)):
         ticks = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
-        fontsize = np.clip(300 / crowding / len(ticks), 4, 9)
+        fontsize = np.clip(room / crowding / len(ticks), 4, 9)
         name_axis(axis, str(names.name), ticks, names[ticks], fontsize)
     panel.tick_params(axis="x", rotation=90)

@@ -53,7 +53,7 @@ def sparsity(
 
     check_range("max_features", max_features, "[1, inf)", whole=True)
     results = [Result(mdata, name) for name in listed(key)]
-    canvas = Canvas(ax, len(results), size=(8, 7.4), columns=2 if len(results) == 4 else 3)
+    canvas = Canvas(ax, len(results), size=(9.6, 9), columns=2 if len(results) == 4 else 3)
     shades = mpl.colormaps["coolwarm"].with_extremes(bad="white")  # its middle is grey, so small is not blank
     for panel, result in zip(canvas.panels, results, strict=True):
         found = FeatureMap.of(result, loadings=True)
@@ -61,7 +61,7 @@ def sparsity(
         table = pd.DataFrame(found.block(targets, sources), found.names.target[targets], found.names.source[sources])
         sizes = np.abs(table.to_numpy())
         limit = np.quantile(sizes[sizes > 0], 0.98)  # a few large entries would wash out the rest
-        heatmap(panel, table.where(table != 0), found.units, cmap=shades, vmin=-limit, vmax=limit)
+        heatmap(panel, table.where(table != 0), found.units, room=440, cmap=shades, vmin=-limit, vmax=limit)
         stability = None if found.stability is None else found.stability[np.ix_(targets, sources)]
         title(panel, _heading(result, found), _part_shown(table, found), _mark(panel, result, table, stability))
     return canvas.finish(show, return_fig)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._align._alignment import Alignment, align
 from .._align._readable import readable_map
+from .._align.knowledge._knowledge import Knowledge
 from .._choices import PenaltyName, SolverName
 from .._read._knowledge import link_sums
 from .._read._modality import PerModality
@@ -201,4 +202,5 @@ def _readable(alignment: Alignment, job: Job, rng: np.random.Generator) -> dict[
     linked = None
     if job.link_table and job.knowledge.links:
         linked = link_sums(job.link_table.table, Sides(*(pd.Index(side.recipe.columns) for side in job.data)))[1].target
-    return readable_entry(readable_map(alignment, job.values, job.knowledge, linked, job.settings.structure, rng))
+    knowledge = job.knowledge if job.settings.prior_weight else Knowledge()
+    return readable_entry(readable_map(alignment, job.values, knowledge, linked, job.settings.structure, rng))
