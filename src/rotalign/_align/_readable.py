@@ -132,7 +132,7 @@ class _Moments:
 
 
 def _shrinkage(values: Operator) -> Array:
-    """Return each feature's factor √(k / (k + c)), for the k cells that show it. Else single cells become programmes."""
+    """Return each feature's factor √(k / (k + c)), for the k cells that show it. Rare ones would make programmes."""
     cells = np.ravel((values != 0).sum(axis=0))
     return np.asarray(np.sqrt(cells / (cells + _RARE_CELLS)))
 
