@@ -62,7 +62,7 @@ def penalties():
         for name, table in tables.items()
         for plan, part in table.groupby("plan", sort=False)
     }
-    write_table("penalties", pd.DataFrame(columns))
+    write_table("penalties", pd.DataFrame(columns).loc[list(PENALTIES)])
 
 
 def sparse_features():
