@@ -60,7 +60,7 @@ def test_fine_types_are_told_apart_and_rows_keep_their_weight():
 def test_a_balanced_plan_stays_balanced():
     mdata = assemble(with_a_rare_type({"query": 50, "rna": 50}, rare=10))
     ra.tl.rot_align(mdata, balance=1)
-    np.testing.assert_allclose(plan_of(mdata).sum(axis=0), 1 / 310, rtol=0.02)
+    assert np.abs(plan_of(mdata).sum(axis=0) - 1 / 310).sum() < 1e-3  # the solver's tolerance
 
 
 def test_a_study_keeps_a_rare_type_apart():

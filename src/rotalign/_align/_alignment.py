@@ -86,10 +86,9 @@ def solve_alignment(setup: Setup, target: Operator, settings: Settings, rng: np.
     shown = dense(target) if display is None else display(target).astype(np.float32)
     detail, weight = setup.detail or (None, 0.0)
     sharpness = weight * settings.prior_weight / settings.epsilon
-    if setup.composition and setup.composition.part is not None:
-        settings = replace(settings, epsilon=_BLUR_WHEN_NARROW * settings.epsilon)
-    elif setup.composition and setup.priors.are_strong:
-        settings = replace(settings, epsilon=_BLUR_WITH_LINKS * settings.epsilon)
+    if setup.composition and (setup.priors.are_strong or setup.composition.part is not None):
+        factor = _BLUR_WITH_LINKS + (_BLUR_WHEN_NARROW - _BLUR_WITH_LINKS) * setup.composition.narrowness**2
+        settings = replace(settings, epsilon=factor * settings.epsilon)
     assert setup.views is not None
     task = Task(setup.problem, setup.initial, setup.views, shown, detail.target if detail else None)
     finished = finish(task, settings, rng)

@@ -24,7 +24,7 @@ from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
 from .knowledge._profiles import match_profiles
-from .knowledge._proportions import AUTO_BALANCE, ROUNDS, Composition, estimate_proportions
+from .knowledge._proportions import Composition, estimate_proportions, held
 from .knowledge._weighing import Priors
 from .solving._extension import Extension
 
@@ -120,7 +120,7 @@ def set_up(
     if settings.guide or settings.searches:
         # `candidate` picks among compositions where there are two, and else among the alignments of a search.
         candidate = 0 if tested.rivals else settings.candidate
-        is_aligned = tested.priors.are_strong or tested.estimate.levels is not None
+        is_aligned = tested.priors.are_strong or (tested.composition and tested.composition.part is not None)
         if is_aligned and settings.searches and not candidate:
             # A search could only mislead here, and the estimate has aligned the cells already.
             guide, rivals = _guide_from_estimate(tested.estimate, sketches)
@@ -166,11 +166,12 @@ def set_up(
 def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> tuple[Cost, float] | None:
     """Return the term for fine and rare types and its weight, if there are many links and the data bear them out."""
     composition = tested.composition
-    # Refining moves mass between target cells, which a balanced plan forbids. Within a sorted sample it follows noise.
-    if links is None or composition is None or composition.part is not None:
+    # Refining moves mass between target cells, which a balanced plan forbids.
+    if links is None or composition is None:
         return None
-    has_many = any(prior.kind == "links" and prior.count > MANY for prior in tested.priors.borne_out)
+    has_many = any(prior.kind == "links" and prior.count > MANY for prior in tested.priors.used)
     weight = detail_weight(len(views.target) * links.cells_per_row.target)
+    weight *= 1 - composition.narrowness**2  # within one type it follows noise
     if not has_many or links.profiles is not None or not weight:
         return None
     if tested.priors.opposite_is_better and links.sign_is_open:
@@ -206,7 +207,7 @@ def _test_knowledge(
             return matched
     priors = Priors.of(knowledge, sketches, populations, lambda: reference.graphs, rng, may_narrow=automatic)
     tested = TestedKnowledge(priors, as_given)
-    needs_estimate = priors.are_strong or (automatic and priors.borne_out)
+    needs_estimate = priors.are_strong or (automatic and priors.used)
     if not needs_estimate:
         return tested
 
@@ -215,11 +216,9 @@ def _test_knowledge(
         # A few pairs or labels say nothing of most cells, so the neighbourhood graphs fill in.
         prior = _summed(_prior_terms(tested, reference, settings))
         geometry, _ = _guide_from_graphs(reference, tested, prior, start=None, candidate=0, rng=rng)
-    balance = AUTO_BALANCE if automatic else settings.plan_balance
-    estimate = estimate_proportions(priors.borne_out, populations, rounds=ROUNDS, geometry=geometry, balance=balance)
-    if not automatic:
-        return TestedKnowledge(priors, estimate)
-    return choose_composition(priors, estimate, populations, sketches, reference.weights, settings.candidate)
+    if automatic:
+        return choose_composition(priors, populations, sketches, reference.weights, geometry, settings.candidate)
+    return TestedKnowledge(priors, estimate_proportions(priors.used, populations, balance=settings.plan_balance))
 
 
 class _Term(NamedTuple):
@@ -248,7 +247,7 @@ def _guide_from_estimate(estimate: Estimate, sketches: Sides[Sketch]) -> tuple[C
     """Return the estimate's alignment as a guide for the reference cells, with a spread of 1. It has no rivals."""
     assert estimate.learned is not None
     assert estimate.plan is not None
-    guide = join(estimate.learned.term(), estimate.levels)
+    guide = held(estimate.learned.term(), estimate.levels, estimate.hold)
     guide = guide.scaled(1 / (guide.spread(estimate.weights) or 1))
     cells = Sides(len(sketches.source.view), len(sketches.target.view))
     return guide, Rivals.none(estimate.plan.objective, cells)

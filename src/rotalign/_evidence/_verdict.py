@@ -18,7 +18,7 @@ SUPPORTING = 3.5
 FEWEST_ITEMS = 5
 MANY = 30
 #: Two or three cell types also differ in few directions, but those then hold more than this share of the variance.
-_PROGRAMME_SHARE = 0.5
+_PROGRAMME_SHARE = 0.6
 #: Under this `rot_mass`, a cell counts as unmatched.
 UNMATCHED = 0.5
 

@@ -115,8 +115,13 @@ def _report_knowledge(setup: Setup, settings: Settings, links: Links | None) -> 
     """Say how the links were used, and whether the proportions were estimated."""
     if links and settings.prior_weight:
         _report_links(setup.priors, links)
+    if count := setup.priors.contradicted_labels:
+        alert(
+            f"{counted(count, 'label')} in {option('label_key')} had no part in the fit, as the shared features "
+            "contradict them. Equal labels must mean one type, as the numbers of separate clusterings don't."
+        )
     if setup.composition:
-        sources = " and ".join(f"the {KINDS[prior.kind].name}" for prior in setup.priors.borne_out)
+        sources = " and ".join(f"the {KINDS[prior.kind].name}" for prior in setup.priors.used)
         log(f"Estimated the proportions of cell types from {sources}. Cells with no counterpart have a low `rot_mass`.")
     elif settings.balance == "auto" and setup.priors.priors:
         log("The knowledge is too little or too weak to estimate the proportions of cell types. They count as equal.")
@@ -130,8 +135,8 @@ def _report_links(priors: Priors, links: Links) -> None:
             f"Check {option('links')} and {option('layer')}."
         )
         return
-    is_borne_out = any(prior.kind == "links" for prior in priors.borne_out)
-    if not is_borne_out:
+    are_used = any(prior.kind == "links" for prior in priors.used)
+    if not are_used:
         outcome = "too few to test" if math.isnan(evidence.z) else f"z = {shown_z(evidence.z)} against mismatched ones"
         log(
             f"The data do not bear out the {counted(evidence.items, 'link')} ({outcome}), so they only break ties.",
@@ -140,7 +145,7 @@ def _report_links(priors: Priors, links: Links) -> None:
     # A sorted sample, seen from its own centre, often agrees better with the wrong sign.
     if priors.opposite_is_better and (links.sign_is_open or evidence.opposite_z > evidence.z):
         alert(_opposite_sign(links))
-    elif links.sign_is_open and is_borne_out:
+    elif links.sign_is_open and are_used:
         log("The links were tried with both signs, and the positive one was taken: linked features rise together.")
 
 

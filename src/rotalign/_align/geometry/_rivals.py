@@ -41,17 +41,22 @@ class Rivals:
         return cls(np.array([objective]), 0, moves)
 
     @classmethod
-    def of_compositions(cls, narrow_lead: float, moves: Sides[Array], chosen: int) -> "Rivals":
-        """Return the wide and the narrow composition. `moves` marks the cells on which they differ."""
-        objectives = -np.exp([0, -abs(narrow_lead)])
+    def of_compositions(
+        cls, best: float, other: float, moves: Sides[Array], chosen: int, *, best_is_narrow: bool
+    ) -> "Rivals":
+        """Return a wide and a narrow composition, by their scores. `moves` marks the cells on which they differ."""
         is_rival = np.arange(2) != chosen
-        names = ("narrow", "wide") if narrow_lead > 0 else ("wide", "narrow")
-        return cls(objectives, chosen, Sides(*(side[:, None] & is_rival for side in moves)), names)
+        names = ("narrow", "wide") if best_is_narrow else ("wide", "narrow")
+        return cls(-np.array([best, other]), chosen, Sides(*(side[:, None] & is_rival for side in moves)), names)
 
     @property
-    def is_narrow(self) -> bool:
-        """Whether the chosen one takes one side for a part of the other."""
-        return bool(self.compositions) and self.compositions[self.chosen] == "narrow"
+    def are_close(self) -> bool:
+        """Whether the second fits about as well as the best."""
+        return bool(self.gaps[1] <= self._margin)
+
+    @property
+    def _margin(self) -> float:
+        return CLOSE_COMPOSITIONS if self.compositions else CLOSE
 
     @property
     def gaps(self) -> Array:
@@ -61,8 +66,7 @@ class Rivals:
     @property
     def close(self) -> Array:
         """Which candidates fit about as well as the chosen one, or better."""
-        margin = CLOSE_COMPOSITIONS if self.compositions else CLOSE
-        return np.asarray(self.gaps <= self.gaps[self.chosen] + margin)
+        return np.asarray(self.gaps <= self.gaps[self.chosen] + self._margin)
 
     @property
     def stability(self) -> Sides[Array]:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
+from scipy.special import gammaincc
 
 from ..._evidence._folds import Fold, split
 from ..._spaces._scaling import squared_lengths, unit_rows
@@ -15,7 +16,7 @@ from ..._spaces._sketch import Sketch
 from ..._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
 from ..solving._landmarks import Groups
-from ._levels import Levels
+from ._levels import Levels, pooling
 from ._population import Population
 from ._prior import Agreement, Estimate, Prior, as_directions, extended
 
@@ -34,6 +35,10 @@ _MOST_TESTED = 2000
 _MOST_COLUMNS = 64
 #: Their term then grows by at most this factor, so that other knowledge keeps a say.
 _MOST_EMPHASIS = 3
+#: A label is contradicted if, on each side, another one is more alike to it by this much in cosine, beyond noise.
+_CONTRADICTION = 0.15
+#: If more than this share of the labels is, the two sides don't speak one language, as with numbers of clusters.
+_MOST_CONTRADICTED = 0.3
 
 
 class _Regression(NamedTuple):
@@ -58,13 +63,20 @@ class Anchors:
     #: What the regression sees of the known cells, and of the reference cells.
     predictors: Array
     reference: Array
+    #: The known cells by the reference cells that each is interpolated from.
+    nearest: sp.csr_matrix
+    #: For each reference cell, how far cells of its type are among the known ones, from 0 to 1.
+    coverage: Array
 
     @classmethod
-    def of(cls, rows: Array, classes: Array, sketch: Sketch, graph: Array) -> Self:
+    def of(cls, rows: Array, classes: Array, sketch: Sketch, graph: Array, population: Population) -> Self:
         """Look the known cells up. `graph` holds the reference cells' graph coordinates."""
         components = sketch.view[rows]
         predictors = np.c_[sketch.extend(graph, rows), _COMPONENTS_WEIGHT * components]
-        return cls(rows, classes, components, predictors, np.c_[graph, _COMPONENTS_WEIGHT * sketch.reference])
+        reference = np.c_[graph, _COMPONENTS_WEIGHT * sketch.reference]
+        nearest = sketch.nearest[rows]
+        coverage = _coverage(np.ravel(nearest.sum(axis=0)), np.ravel(sketch.nearest.sum(axis=0)), population)
+        return cls(rows, classes, components, predictors, reference, nearest, coverage)
 
     def take(self, known: Array, cells: int | None = None) -> Self:
         """Keep some of the known cells, and the first reference cells."""
@@ -74,6 +86,8 @@ class Anchors:
             self.components[known],
             self.predictors[known],
             self.reference[:cells],
+            self.nearest[known],
+            self.coverage[:cells],
         )
 
     def ridge(self, weights: Array) -> tuple[Array, Array]:
@@ -113,6 +127,24 @@ class Anchors:
         return np.asarray(mean + (predictors - centre) @ (_ridge_fit(self.predictors - centre) @ (values - mean)))
 
 
+def _coverage(known: Array, cells: Array, population: Population) -> Array:
+    """Return about 0 for reference cells whose type was left out of what is known, and else 1.
+
+    Each reference cell stands for so many `cells`, of which so many are `known`. A group was left out if it has too few
+    known cells for chance, at half of the rate in the nearest groups that have any. Types may differ in their rates.
+    """
+    coverages = []
+    for groups in population.groupings:
+        counts, sizes = (np.bincount(groups.members, numbers) for numbers in (known, cells))
+        # Weighing by counts takes the rate around a known cell, which is itself left out.
+        rates = np.maximum(counts - 1, 0) / np.maximum(sizes - 1, 1)
+        profiles = groups.mean(population.components) - population.weights @ population.components
+        expected = sizes * (pooling(profiles, counts + 1e-9) @ rates)
+        chance = gammaincc(counts + 1, expected / 2)  # of so few or fewer, under Poisson's law
+        coverages.append(np.minimum(2 * chance, 1)[groups.members])
+    return np.asarray(np.mean(coverages, axis=0), np.float32)
+
+
 def _ridge_fit(predictors: Array) -> Array:
     return np.linalg.solve(predictors.T @ predictors + _RIDGE * np.eye(predictors.shape[1]), predictors.T)
 
@@ -128,17 +160,19 @@ class AnchorPrior(Prior):
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
         self.leeway = _LEEWAY
 
-    def levels(self, populations: Sides[Population], part: Side) -> Levels | None:
+    def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels | None:
         """Return the whole's components, and for the part those that its known cells' counterparts have."""
-        own, whole = populations.seen_from(part)
+        whole = populations[part.other]
+        part_groups, whole_groups = (side.groupings[grouping] for side in populations.seen_from(part))
         centre = whole.given @ whole.components
         known, others = self.anchors.seen_from(part)
-        foretold = known.counterpart_components(others, own.groups.mean(known.reference))
-        levels = Levels(foretold - centre, whole.groups.mean(whole.components) - centre)
-        # A weak regression foretells its mean for every group, and so one direction, however near the centre that is.
-        offset = own.groups.weights @ levels.part
-        variance = whole.groups.weights @ squared_lengths(levels.whole)
-        return levels if offset @ offset >= _LEAST_OFFSET * variance else None
+        predicted = known.counterpart_components(others, part_groups.mean(known.reference))
+        levels = Levels(predicted - centre, whole_groups.mean(whole.components) - centre)
+        # A weak regression predicts its mean for every group, and so one direction, however near the centre that is.
+        offset = part_groups.weights @ levels.part
+        variance = whole_groups.weights @ squared_lengths(levels.whole)
+        is_covered = populations[part].given @ known.coverage > 0.5
+        return levels if is_covered and offset @ offset >= _LEAST_OFFSET * variance else None
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
@@ -165,6 +199,10 @@ class AnchorPrior(Prior):
         for seen, hidden in self._held_out(count, cells, rng):
             yield Fold(replace(self, anchors=seen), partial(_agreement, hidden))
 
+    def _where_covered(self, term: Cost) -> Cost:
+        """Leave the types that have no known cells free. A regression would take them for the nearest known one."""
+        return Cost(*(rows * side.coverage[:, None] for rows, side in zip(term, self.anchors, strict=True)))
+
     def _held_out(
         self, count: int, cells: int | None, rng: np.random.Generator
     ) -> Iterator[tuple[Sides[Anchors], Sides[Anchors]]]:
@@ -187,12 +225,12 @@ class PairPrior(AnchorPrior):
 
     def term(self, estimate: Estimate) -> Cost:
         """Return the cost between the reference cells."""
-        return as_directions(self._mixes(estimate.weights), estimate.weights)
+        return self._where_covered(as_directions(self._mixes(estimate.weights), estimate.weights))
 
     def for_all_cells(self, estimate: Estimate, sketches: Sides[Sketch]) -> Cost:
         """Return the cost between all cells. Rows keep their length, so cells far from any pair are left free."""
         weights = estimate.weights
-        return extended(self._mixes(weights).centred(weights).equalised(weights), sketches)
+        return extended(self._where_covered(self._mixes(weights).centred(weights).equalised(weights)), sketches)
 
     def _parts(self, count: int, rng: np.random.Generator) -> Sides[list[tuple[Array, Array]]]:
         """Hold out both cells of a pair together."""
@@ -242,6 +280,28 @@ class LabelPrior(AnchorPrior):
             chances = [side + own.nnz / own.shape[0] for side, own in zip(chances, members, strict=True)]
         return Cost(*map(unit_rows, chances))
 
+    def contradicted_by(self, likeness: Cost) -> Array:
+        """Return the labels that another kind of knowledge, with this term, pairs with other labels than themselves."""
+        members = self._members()
+        means = []
+        for anchors, cells, rows in zip(self.anchors, members, likeness, strict=True):
+            by_label = cells.T @ anchors.nearest @ rows / cells.getnnz(axis=0)[:, None]
+            # Seen from the mean label, both sides have one centre whatever their proportions.
+            means.append(unit_rows(by_label - by_label.mean(axis=0)))
+        cosines = means[0] @ means[1].T
+        shortfalls = np.minimum(cosines.max(axis=0), cosines.max(axis=1)) - cosines.diagonal()
+        noise = np.minimum(*(cells.getnnz(axis=0) for cells in members)) ** -0.5
+        is_contradicted = shortfalls > _CONTRADICTION + noise
+        classes = self._shared_classes()
+        return np.asarray(classes if is_contradicted.mean() > _MOST_CONTRADICTED else classes[is_contradicted])
+
+    def without(self, classes: Array) -> Self | None:
+        """Leave the cells of some labels free, as are those of a label that only one side has, unless none is left."""
+        source, target = self.anchors
+        renamed = np.where(np.isin(target.classes, classes), -1 - target.classes, target.classes)
+        kept = replace(self, anchors=Sides(source, replace(target, classes=renamed)))
+        return kept if len(kept._shared_classes()) else None
+
     def balanced(self, weights: Sides[Array]) -> Sides[Array]:
         """Give each of many labels the share of the target that it has of the source.
 
@@ -261,8 +321,11 @@ class LabelPrior(AnchorPrior):
 
     def _members(self) -> Sides[sp.csr_matrix]:
         """Return each side's known cells by the labels that both sides have."""
-        classes = np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)
+        classes = self._shared_classes()
         return Sides(*(side.members(classes) for side in self.anchors))
+
+    def _shared_classes(self) -> Array:
+        return np.intersect1d(self.anchors.source.classes, self.anchors.target.classes)
 
     def _scores(self, estimate: Estimate) -> Iterator[tuple[Array, Array]]:
         """Yield each side's scores: those predicted for the reference cells, and those of the known cells."""
@@ -272,8 +335,9 @@ class LabelPrior(AnchorPrior):
         for anchors, own, fit in zip(self.anchors, contrasts, fits, strict=True):
             # The other side may hold the cells of a label that it lacks, under another name or none. They stay free.
             is_shared = own.members.getnnz(axis=1)[:, None].astype(np.float32)
-            say = anchors.predict(is_shared, anchors.reference).clip(0, 1).astype(np.float32)
-            yield unit_rows(fit.along(axes)) * say, unit_rows(own.members @ axes - own.centre @ axes) * is_shared
+            weight = anchors.predict(is_shared, anchors.reference).clip(0, 1) * anchors.coverage[:, None]
+            known = unit_rows(own.members @ axes - own.centre @ axes) * is_shared
+            yield unit_rows(fit.along(axes)) * weight.astype(np.float32), known
 
 
 class _Contrasts(NamedTuple):

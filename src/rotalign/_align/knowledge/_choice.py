@@ -1,24 +1,23 @@
-"""The choice between the wide composition and its narrow rival."""
+"""The one estimate of the composition: from the best placement, through the loop, to all cells."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..._spaces._sketch import Sketch
 from ..._types import Array, Sides
+from ...core._cost import Cost
 from ..geometry._rivals import DISTINCT, Rivals
 from ._anchors import LabelPrior
 from ._counterparts import masses
-from ._narrowing import Narrowing
+from ._placement import Placement
 from ._population import Population
 from ._prior import Estimate
-from ._proportions import Composition, composition_of
+from ._proportions import Composition, composition_of, estimate_proportions
 from ._weighing import Priors
 
 
 @dataclass(frozen=True)
 class TestedKnowledge:
-    """The priors with their evidence, and the proportions that follow from those that hold."""
+    """The priors with their evidence, and the proportions that follow from those that are used."""
 
     priors: Priors
     estimate: Estimate
@@ -30,39 +29,42 @@ class TestedKnowledge:
 
 def choose_composition(
     priors: Priors,
-    wide: Estimate,
     populations: Sides[Population],
     sketches: Sides[Sketch],
     given: Sides[Array],
+    geometry: Cost | None,
     candidate: int,
 ) -> TestedKnowledge:
-    """Take the better composition, or for `candidate=1` the other, and judge the cells' counterparts under it."""
-    rivals, narrowing = _compare(priors.narrowings, wide, populations, chosen=int(candidate == 1))
-    mass = masses(priors.strong or priors.borne_out, populations, wide, narrowing)
-    estimate = wide
-    part = None
-    if narrowing:
-        estimate = narrowing.estimate(priors.borne_out, populations)
-        priors = priors.under(narrowing)
-        part = narrowing.part
-    composition = composition_of(estimate, mass, part, populations, sketches, given)
-    for prior in priors.borne_out:
+    """Estimate the proportions from the best placement, or for `candidate=1` its rival, and judge the counterparts."""
+    rivals = _rivals(priors.placements, chosen=int(candidate == 1))
+    placement = priors.placements[rivals.chosen if rivals else 0] if priors.placements else None
+    narrow = placement if placement and placement.is_narrow else None
+    # Geometry fills in for a few known cells. It was aligned under equal proportions, which a narrow side is far from.
+    if placement and (narrow or geometry is None):
+        estimate = placement.estimate(priors.used)
+    else:
+        estimate = estimate_proportions(priors.used, populations, geometry=geometry)
+    if narrow:
+        priors = priors.for_narrow_fit()
+    # A type that is most of the composition would lie at its centre, so counterparts are judged from an even start.
+    even = estimate_proportions(priors.used, populations, geometry=geometry) if placement else estimate
+    mass = masses(priors.strong or priors.used, populations, even, narrow)
+    composition = composition_of(estimate, mass, narrow.part if narrow else None, populations, sketches, given)
+    composition = composition._replace(narrowness=placement.narrowness if placement else 0.0)
+    for prior in priors.used:
         if isinstance(prior, LabelPrior):
             composition = composition._replace(weights=prior.balanced(composition.weights))
     # A higher candidate can only mean an alignment of the search.
     return TestedKnowledge(priors, estimate, composition, rivals if candidate <= 1 else None)
 
 
-def _compare(
-    narrowings: list[Narrowing], wide: Estimate, populations: Sides[Population], chosen: int
-) -> tuple[Rivals | None, Narrowing | None]:
-    """Return the two rivals, if they differ on enough cells, and the narrow one if it is chosen."""
-    if not narrowings:
-        return None, None
-    leads = [narrowing.lead_over(wide, populations) for narrowing in narrowings]
-    best = narrowings[int(np.argmax(leads))]
-    moves = best.moves(wide, populations)
-    if moves[best.part] @ populations[best.part].given < DISTINCT:
-        return None, None
-    rivals = Rivals.of_compositions(max(leads), moves, chosen)
-    return rivals, best if rivals.is_narrow else None
+def _rivals(placements: list[Placement], chosen: int) -> Rivals | None:
+    """Return the two placements as rivals, if they differ on enough cells and the narrow one is best or close."""
+    if len(placements) < 2:
+        return None
+    best, other = placements
+    moves = best.moves(other)
+    if moves[best.part] @ best.populations.source.given < DISTINCT:
+        return None
+    rivals = Rivals.of_compositions(best.score, other.score, moves, chosen, best_is_narrow=best.is_narrow)
+    return rivals if best.is_narrow or rivals.are_close else None

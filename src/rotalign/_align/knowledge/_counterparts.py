@@ -9,8 +9,8 @@ from ..._spaces._scaling import unit_rows
 from ..._threads import blocks
 from ..._types import Array, Side, Sides
 from ...core._cost import Cost
-from ._levels import Levels, marker_agreement
-from ._narrowing import Narrowing
+from ._levels import Levels, marker_agreement, pooling
+from ._placement import Placement
 from ._population import Population, rows_for
 from ._prior import Estimate, Prior, mean_term
 
@@ -21,8 +21,6 @@ _ROWS_PER_TILE = 100
 _TRUE_MATCH = 0.9
 #: Lineages differ along about this many axes. Beyond them, profiles differ as much by their assays.
 _LINEAGE_AXES = 5
-#: Groups share their evidence while the cosine of their profiles is within about this of 1.
-_BANDWIDTH = 0.2
 #: Even the profiles of one type miss a cosine of 1 by about this much.
 _LEAST_MISFIT = 0.03
 #: What a profile's misfit, as a logarithm, counts beside the cosine of single neighbourhoods.
@@ -37,18 +35,19 @@ _CLEAR_MARKERS = 0.6
 
 
 def masses(
-    priors: Sequence[Prior], populations: Sides[Population], wide: Estimate, narrowing: Narrowing | None
+    priors: Sequence[Prior], populations: Sides[Population], estimate: Estimate, narrow: Placement | None
 ) -> Sides[Array]:
-    """Judge the reference cells, from 0 to 1. `narrowing` is the narrow composition, if the fit takes it."""
+    """Judge the reference cells, from 0 to 1. `narrow` is the narrow composition, if the fit takes it."""
     # Counterparts are judged by the knowledge alone. M, and links weighed by the plan, have learned to make
     # any match look good, even that of a type which the other side lacks. So has a narrow composition.
-    knowledge = mean_term(priors, [prior.likeness(wide.weights) for prior in priors])
+    weights = estimate.weights
+    knowledge = mean_term(priors, [prior.likeness(weights) for prior in priors])
     # Means over neighbourhoods, since among noisy single cells any cell finds a few that look like it.
     neighbourhoods = Sides(*(unit_rows(populations[side].neighbours @ knowledge[side]) for side in Side))
-    if narrowing:
-        profiles = Sides(*narrowing.levels).seen_from(narrowing.part)
+    if narrow:
+        profiles = Sides(*narrow.levels).seen_from(narrow.part)
     else:
-        profiles = _joined([prior.profiles(wide.weights, populations) for prior in priors])
+        profiles = _joined([prior.profiles(weights, populations) for prior in priors])
     leeway = np.mean([prior.leeway for prior in priors])
 
     def judge(side: Side) -> Array:
@@ -57,26 +56,26 @@ def masses(
         matches = rows_for(_MATCHES, populations[side.other].cells_per_row)
         nearness = population.neighbours @ _nearness(*neighbourhoods.seen_from(side), matches)
         shortfall = np.quantile(nearness, _TRUE_MATCH) - groups.mean(nearness)
-        whole = narrowing.part.other if narrowing else side.other
+        whole = narrow.part.other if narrow else side.other
         axes = _leading_axes(profiles[whole], populations[whole].group_weights)
         misfit = _misfit(profiles[side] @ axes, profiles[side.other] @ axes)
-        pooling = _pooling(profiles[side], groups.weights)
-        scores = pooling @ (leeway - shortfall - _PROFILE_WEIGHT * np.log(misfit))
+        pooled = pooling(profiles[side], groups.weights)
+        scores = pooled @ (leeway - shortfall - _PROFILE_WEIGHT * np.log(misfit))
         mass = expit((scores - _HALF_MASS) / _MASS_SCALE)
-        if narrowing and side is not narrowing.part:
+        if narrow and side is not narrow.part:
             # The composition says itself which types of the whole the part lacks.
-            mass *= np.minimum(pooling @ narrowing.enrichment(populations) / _PRESENT, 1)
-        elif narrowing and all(prior.shows_markers for prior in priors):
-            mass *= marker_limit(narrowing.levels, narrowing.plan, pooling)
+            mass *= np.minimum(pooled @ narrow.enrichment / _PRESENT, 1)
+        elif narrow and all(prior.shows_markers for prior in priors):
+            mass *= marker_limit(narrow.levels, narrow.plan, pooled)
         return np.asarray(population.neighbours @ mass[groups.members])
 
     return Sides(*map(judge, Side))
 
 
-def marker_limit(levels: Levels, plan: Array, pooling: Array) -> Array:
+def marker_limit(levels: Levels, plan: Array, pooled: Array) -> Array:
     """Return the most mass that its markers allow each group of the part."""
     # Another tissue is narrow too: it gathers on the type that it is least unlike, without having its markers.
-    agreement = marker_agreement(pooling @ levels.part, pooling @ plan @ levels.whole)
+    agreement = marker_agreement(pooled @ levels.part, pooled @ plan @ levels.whole)
     return np.asarray(np.clip(agreement / _CLEAR_MARKERS, 0, 1) ** 2)
 
 
@@ -101,10 +100,3 @@ def _misfit(own: Array, other: Array) -> Array:
     """Return by how much each profile's best cosine with any of the others misses 1."""
     best = (unit_rows(own) @ unit_rows(other).T).max(axis=1)
     return np.asarray(1 - best + _LEAST_MISFIT)
-
-
-def _pooling(profiles: Array, shares: Array) -> Array:
-    """Return averages over like groups: it is a type that has a counterpart or none, and its groups differ by noise."""
-    directions = unit_rows(profiles)
-    closeness = np.exp((directions @ directions.T - 1) / _BANDWIDTH) * shares
-    return np.asarray(closeness / closeness.sum(axis=1, keepdims=True))

@@ -8,25 +8,35 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..._spaces._scaling import unit_rows
+from ..._spaces._scaling import squared_lengths, unit_rows
 from ..._types import Array, Sides
 
+#: Beside the even composition, the search starts from so many places of the whole, each far from the others.
+_STARTS = 16
 #: The shares of the groups settle in a few steps.
 _STEPS = 6
-#: Features rise and fall together, so no number of them counts as more than this many independent ones.
-_MOST_FEATURES = 500
-#: The share of the mean misfit that is put down to the assay. The rest keeps a wrong first match from locking in.
-_ASSAY_SHARE = 0.9
 #: Added to each group's share, so that a few cells can still be of a type that the others are not.
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.03
+#: Only the features that vary most in the whole are matched. The others add noise.
+_MOST_FEATURES = 300
 #: Differences between groups count this many times as much as their mean, which the assay distorts more.
 _DIFFERENCES_WEIGHT = 3
-#: The sizes tried for the part's profiles over the whole's, beside the ratio of their lengths.
-_SLOPES = np.geomspace(0.01, 3, 100)
+#: The share of a sum of squares that always counts as unexplained, so that its logarithm is finite.
+_LEAST_MISFIT = 1e-3
+#: Lineages differ along about this many axes.
+_LINEAGE_AXES = 3
 #: A profile's markers are this many features, in which it lies furthest from the centre.
 _MARKERS = 50
-#: Keeps logarithms finite where profiles agree exactly.
-_NEARLY_ONE = 0.998
+#: Profiles are of about one type while their cosine is within about this of 1.
+BANDWIDTH = 0.2
+
+
+class Matches(NamedTuple):
+    """What the search found from each of its starts."""
+
+    #: Starts by the part's groups by the whole's. Rows sum to 1.
+    plans: Array
+    scores: Array
 
 
 class Levels(NamedTuple):
@@ -36,54 +46,90 @@ class Levels(NamedTuple):
     whole: Array
 
     def plan(self, weights: Sides[Array]) -> Array:
-        """Return each of the part's groups as a mixture of the whole's. `weights` are the part's, then the whole's."""
-        part_weights, shares = weights
-        features = min(self.part.shape[1], _MOST_FEATURES)
-        directions = unit_rows(self.whole)
-        offset = np.zeros(self.part.shape[1])
-        for _ in range(_STEPS):
-            cosines = (unit_rows(self.part - offset) @ directions.T).astype(np.float64)
-            # The likelihood of a regression on one profile, with the share of its group as the prior.
-            fit = -features / 2 * np.sign(cosines) * np.log1p(-_NEARLY_ONE * np.minimum(cosines**2, 1))
-            plan = softmax(fit + np.log(shares + _LEAST_SHARE), axis=1)
-            shares = part_weights @ plan
-            matches = plan @ self.whole
-            slope = _mean_product(self.part - offset, matches, part_weights) / (
-                _mean_product(matches, matches, part_weights) or 1
-            )
-            offset = _ASSAY_SHARE * part_weights @ (self.part - slope * matches)
-        return np.asarray(plan)
+        """Return each of the part's groups as a mixture of the whole's, from the start that ends best."""
+        plans, scores = self.search(weights)
+        return np.asarray(plans[scores.argmax()])
 
-    def off_centre(self, plan: Array, shares: Array) -> float:
-        """Return how far a plan's matches point one way: 0 if they surround the whole's centre, and 1 for one type."""
-        mean_direction = shares @ plan @ unit_rows(self.whole)
-        return float(mean_direction @ mean_direction)
+    def search(self, weights: Sides[Array]) -> Matches:
+        """Fit `part[g] = offset + slope * whole[h(g)] + noise` by EM, from several compositions at once.
 
-    def explained(self, plan: Array, shares: Array) -> float:
-        """Return the log-likelihood that a plan gains on the part's mean profile and on the differences from it.
+        `weights` are the part's, then the whole's. The offset is the assay's, and is drawn around zero. The score is
+        the log-likelihood gained on the part's mean, plus `_DIFFERENCES_WEIGHT` times that on the differences from it.
+        One slope serves both. So a plan that spreads one type over many is caught: it predicts differences far larger
+        than those that the part has.
 
-        One slope serves both. So a plan that spreads one type over many is caught: it foretells differences far
-        larger than those that the part has.
+        The last row is the even composition after a single step, before it can move.
         """
-        matches = plan @ self.whole
-        ratio = _mean_product(self.part, self.part, shares) / (_mean_product(matches, matches, shares) or 1)
-        slopes = np.sqrt(ratio) * _SLOPES
-        mean = shares @ self.part
-        matched_mean = shares @ matches
-        on_mean = _gain(mean[None], matched_mean[None], np.ones(1), slopes)
-        on_differences = _gain(self.part - mean, matches - matched_mean, shares, slopes)
-        return float((on_mean + _DIFFERENCES_WEIGHT * on_differences).max())
+        features = np.argsort(-weights.target @ self.whole**2, kind="stable")[:_MOST_FEATURES]
+        part, whole = (np.asarray(side[:, features], np.float64) for side in self)
+        mean = weights.source @ part
+        products = (part - mean) @ whole.T
+        squares = squared_lengths(whole)
+        variance = weights.source @ squared_lengths(part - mean) + _LEAST_MISFIT * mean @ mean + 1e-30
+        mean_square = mean @ mean + _LEAST_MISFIT * variance
+
+        # From here on, the first axis runs over the starts.
+        shares = _starts(whole, weights.target)
+        centres = shares @ whole
+        slopes = np.sqrt(variance / (np.abs(shares @ squares - squared_lengths(centres)) + 1e-30))
+        noise = np.full(len(shares), variance / 2)
+        offset_noise = np.full(len(shares), mean_square)
+        positions = slopes[:, None] * centres
+        steps = []
+        for _ in range(_STEPS):
+            # Each group is assigned as if the part's mean lay at its position.
+            closeness = products + (positions @ whole.T - slopes[:, None] * squares / 2)[:, None]
+            likelihoods = (len(features) * slopes / noise)[:, None, None] * closeness
+            plans = softmax(likelihoods + np.log(shares + _LEAST_SHARE)[:, None], axis=2)
+            shares = weights.source @ plans
+            centres = shares @ whole
+
+            # Least squares on the differences and on the mean, each weighed by its precision.
+            covariances = (plans * products).sum(axis=2) @ weights.source
+            variances = np.maximum(shares @ squares - squared_lengths(centres), 0)
+            precisions = _DIFFERENCES_WEIGHT / noise
+            slopes = np.maximum(precisions * covariances + centres @ mean / offset_noise, 0)
+            slopes /= precisions * variances + squared_lengths(centres) / offset_noise + 1e-30
+            offsets = mean - slopes[:, None] * centres
+            noise = (
+                np.maximum(variance - 2 * slopes * covariances + slopes**2 * variances, 0) + _LEAST_MISFIT * variance
+            )
+            offset_noise = squared_lengths(offsets) + _LEAST_MISFIT * mean_square
+            # An offset no larger than the noise is not put down to the assay.
+            biological = np.minimum(noise / _DIFFERENCES_WEIGHT / offset_noise, 1)
+            positions = slopes[:, None] * centres + biological[:, None] * offsets
+            scores = _DIFFERENCES_WEIGHT * np.log(variance / noise) + np.log(mean_square / offset_noise)
+            steps.append(Matches(plans, scores))
+        return Matches(*(np.concatenate([last, first[:1]]) for last, first in zip(steps[-1], steps[0], strict=True)))
+
+    def narrowness(self, shares: Array, weights: Array) -> Array:
+        """Return the share of the whole's variance, under its `weights`, that is lost under other shares of its groups.
+
+        It is 0 for a whole sample, and near 1 for a single type. Only the leading axes count, as the rest are noise.
+        """
+        axes = np.linalg.svd(self.whole * np.sqrt(weights)[:, None], full_matrices=False).Vh[:_LINEAGE_AXES]
+        places = self.whole @ axes.T
+        narrowed, whole = (
+            one @ squared_lengths(places) - np.sum((one @ places) ** 2, axis=-1) for one in (shares, weights)
+        )
+        return np.asarray(np.clip(1 - narrowed / (whole + 1e-30), 0, 1) * (whole > 0))
 
 
-def _gain(seen: Array, foretold: Array, shares: Array, slopes: Array) -> Array:
-    """Return, for each slope, by what logarithm the prediction reduces the sum of squares."""
-    total = _mean_product(seen, seen, shares) + 1e-30
-    removed = 2 * slopes * _mean_product(seen, foretold, shares) - slopes**2 * _mean_product(foretold, foretold, shares)
-    return np.asarray(-np.log1p(-np.minimum(removed / total, _NEARLY_ONE)))
+def _starts(whole: Array, weights: Array) -> Array:
+    """Return starts by groups: the even composition, and then some that are nearly all of one type."""
+    cosines = unit_rows(whole) @ unit_rows(whole).T
+    places = [int(np.argmax(cosines @ weights))]
+    while len(places) < min(_STARTS, len(whole)):
+        places.append(int(np.argmin(cosines[places].max(axis=0))))
+    one_type = pooling(whole, weights)[places]
+    return np.vstack([weights, (1 - _LEAST_SHARE) * one_type + _LEAST_SHARE * weights])
 
 
-def _mean_product(first: Array, second: Array, shares: Array) -> float:
-    return float(shares @ np.einsum("ij,ij->i", first, second))
+def pooling(profiles: Array, shares: Array) -> Array:
+    """Return groups by groups: for each, the average over those of about its type."""
+    directions = unit_rows(profiles)
+    closeness = np.exp((directions @ directions.T - 1) / BANDWIDTH) * shares
+    return np.asarray(closeness / closeness.sum(axis=1, keepdims=True))
 
 
 def marker_agreement(profiles: Array, models: Array) -> Array:

@@ -34,6 +34,8 @@ _OWN_SHARE = 0.3
 _COMPONENTS = 50
 #: One programme, such as the cell cycle with its two phases, takes up to this many directions.
 _PROGRAMME_AXES = 2
+#: Components of noise have up to about this multiple of the median component's variance.
+_NOISE_EDGE = 4
 
 
 def smoothing(population: Population) -> sp.csr_matrix:
@@ -86,8 +88,8 @@ class LinkPrior(Prior):
     features: Sides[Smoothed]
     #: Each link's weight. A negative one links opposites.
     weights: Array
-    #: Groups by links. Features that one side never shows count here too: that is a level like any other.
-    means: Sides[Array]
+    #: For each grouping, groups by links. Features that one side never shows count too: that is a level like any other.
+    means: list[Sides[Array]]
     #: The level that each link has through its number of peaks alone. A long gene has many, in any cell.
     breadths: Array
     trust: float = 1.0
@@ -118,19 +120,20 @@ class LinkPrior(Prior):
             lambda side: Smoothed.of(values[side][:, usable], populations[side], starts[side], unseen[side][usable]),
             list(Side),
         )
-        source_means = np.sign(weights) * steadied(dense(populations.source.groups.mean(values.source)))
-        target_means = steadied(dense(populations.target.groups.mean(values.target)))
+        source_means, target_means = (
+            [steadied(dense(groups.mean(values[side]))) for groups in populations[side].groupings] for side in Side
+        )
         breadths = np.ones(len(weights)) if peaks is None else np.sqrt(peaks)
-        means = Sides(source_means, target_means)
+        means = list(map(Sides, (np.sign(weights) * rows for rows in source_means), target_means))
         return cls(Sides(source, target), weights[usable], means, breadths, shows_markers=peaks is None)
 
     def opposite(self) -> Self:
         """Return the same links with the other sign."""
-        return replace(self, weights=-self.weights, means=Sides(-self.means.source, self.means.target))
+        return replace(self, weights=-self.weights, means=[Sides(-source, target) for source, target in self.means])
 
     def mean_level_z(self) -> float:
         """Return by how many standard deviations the features that are high on one side are high on the other."""
-        ranks = rankdata([side.mean(axis=0) for side in self.means], axis=1)
+        ranks = rankdata([side.mean(axis=0) for side in self.means[0]], axis=1)
         source, target = unit_rows(less_baseline(ranks, [rankdata(self.breadths)]))
         return float(source @ target * np.sqrt(len(source) - 1))
 
@@ -153,20 +156,24 @@ class LinkPrior(Prior):
     def profiles(self, weights: Sides[Array], populations: Sides[Population]) -> Cost:
         """Return the groups' means, each side centred under its weights."""
         shares = map(Population.by_group, populations, weights)
-        return Cost(*(means - own @ means for means, own in zip(self.means, shares, strict=True)))
+        return Cost(*(means - own @ means for means, own in zip(self.means[0], shares, strict=True)))
 
-    def levels(self, populations: Sides[Population], part: Side, seen: Array | slice = slice(None)) -> Levels:
+    def levels(
+        self, populations: Sides[Population], part: Side, grouping: int = 0, seen: Array | slice = slice(None)
+    ) -> Levels:
         """Return the groups' means less their baseline, which is fitted on the links `seen`."""
-        centre = populations[part.other].group_weights @ self.means[part.other]
-        return Levels(*(less_baseline(means, [centre, self.breadths], seen) for means in self.means.seen_from(part)))
+        whole = populations[part.other]
+        means = self.means[grouping].seen_from(part)
+        centre = whole.by_group(whole.weights, grouping) @ means.target
+        return Levels(*(less_baseline(side, [centre, self.breadths], seen) for side in means))
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
     ) -> Iterator[Agreement]:
         """Hold out whole links."""
         weights = Sides(*(side.group_weights for side in populations.seen_from(part)))
-        for held_out in split(self.means.source.shape[1], count, rng):
-            yield level_agreement(self.levels(populations, part, ~held_out), held_out, weights)
+        for held_out in split(len(self.breadths), count, rng):
+            yield level_agreement(self.levels(populations, part, seen=~held_out), held_out, weights)
 
     def _take(self, cells: int, links: Array) -> "LinkPrior":
         features = Sides(*(side.take(cells, links) for side in self.features))
@@ -185,13 +192,15 @@ class LinkPrior(Prior):
         spreads = np.sqrt(source.variances(estimate.weights.source) * target.variances(estimate.weights.target))
         correlations = np.clip(own / np.maximum(spreads[held_out], 1e-12), -1, 1)
 
-        # The same test again, without the directions in which the sides agree best.
+        # The same test again, without the directions in which the held-out links agree best.
         left, sizes, right = np.linalg.svd(cross, full_matrices=False)
-        leading = slice(_PROGRAMME_AXES)
+        partners = target.loadings[held_out] - target.loadings.mean(axis=0)
+        contributions = sizes * np.einsum("ij,ij->j", loadings @ left, partners @ right.T)
+        leading = np.argsort(-contributions)[:_PROGRAMME_AXES]
         further = cross - left[:, leading] * sizes[leading] @ right[leading]
         _, further_excess, further_variance = against_all_partners(loadings @ further, target.loadings, held_out)
-        weighed = source.scores * np.sqrt(estimate.weights.source)[:, None]
-        share = np.sum((weighed @ left[:, leading]) ** 2) / (np.sum(weighed**2) or 1)
+        covariance = source.scores.T * estimate.weights.source @ source.scores
+        share = _share_of_signal(covariance, left[:, leading])
         items = len(own)
         return Agreement(items, correlations.sum(), excess, variance, further_excess, further_variance, items * share)
 
@@ -227,10 +236,10 @@ class SharedPrior(Prior):
         assert self.columns is not None
         return self.columns.folds(count, cells, rng)
 
-    def levels(self, populations: Sides[Population], part: Side) -> Levels:
+    def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels:
         """Return the groups' means. The space is one, so the whole's centre is the part's too."""
-        means = Sides(*(side.groups.mean(own) for side, own in zip(populations, self.reference, strict=True)))
-        centre = populations[part.other].group_weights @ means[part.other]
+        means = Sides(*(populations[side].groupings[grouping].mean(self.reference[side]) for side in Side))
+        centre = populations[part.other].weights @ self.reference[part.other]
         return Levels(means[part] - centre, means[part.other] - centre)
 
     def held_out_levels(
@@ -241,6 +250,13 @@ class SharedPrior(Prior):
         weights = Sides(*(side.group_weights for side in populations.seen_from(part)))
         for held_out in split(levels.part.shape[1], count, rng):
             yield level_agreement(levels, held_out, weights)
+
+
+def _share_of_signal(covariance: Array, axes: Array) -> float:
+    """Return the share of the variance that lies along some axes, leaving out noise, of which peaks have much."""
+    variances, directions = np.linalg.eigh(covariance)
+    signal = np.maximum(variances - _NOISE_EDGE * np.median(variances), 0)
+    return float(signal @ np.sum((directions.T @ axes) ** 2, axis=1) / (signal.sum() or 1))
 
 
 def level_agreement(levels: Levels, held_out: Array, weights: Sides[Array]) -> Agreement:

@@ -23,8 +23,10 @@ _BANDWIDTH = 0.2
 _DENSITY_SAMPLE = 600
 #: Components are divided by this power of their deviation. Small populations then count, and noise does not yet.
 _WHITENING = 0.7
-#: The fewest and the most groups. Between them, a group has as many cells as a neighbourhood.
-_GROUPS = (4, 40)
+#: Cells are clustered into each of these numbers of groups, so that no result hangs on where one k-means cuts.
+GROUP_COUNTS = (40, 28, 20, 14)
+#: A small sample has fewer groups, each as large as a neighbourhood, but at least this many.
+_FEWEST_GROUPS = 4
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,17 @@ class Population:
         return cls(components, neighbours, weights / weights.sum(), given, cells_per_row)
 
     @cached_property
-    def groups(self) -> Groups:
-        """Clusters finer than cell types, whose means are all but free of dropouts."""
+    def groupings(self) -> list[Groups]:
+        """Several sets of clusters finer than cell types, whose means are all but free of dropouts."""
         directions = unit_rows(whitening(self.components, self.weights)(self.components))
-        count = int(np.clip(len(directions) // rows_for(_NEIGHBOURS, self.cells_per_row), *_GROUPS))
-        return Groups.clusters(unit_rows(self.neighbours @ directions), self.given, count, seed=0)
+        points = unit_rows(self.neighbours @ directions).astype(np.float32)
+        most = max(len(points) // rows_for(_NEIGHBOURS, self.cells_per_row), _FEWEST_GROUPS)
+        return [Groups.clusters(points, self.given, min(count, most), seed=count) for count in GROUP_COUNTS]
+
+    @property
+    def groups(self) -> Groups:
+        """The finest of them."""
+        return self.groupings[0]
 
     @property
     def group_weights(self) -> Array:
@@ -72,9 +80,9 @@ class Population:
         between = self.groups.weights @ squared_lengths(means - centre)
         return float((between + 1e-30) / (self.given @ squared_lengths(self.components - centre) + 1e-30))
 
-    def by_group(self, weights: Array) -> Array:
+    def by_group(self, weights: Array, grouping: int = 0) -> Array:
         """Sum the cells' weights."""
-        return np.bincount(self.groups.members, weights)
+        return np.bincount(self.groupings[grouping].members, weights)
 
     def reweighed(self, marginal: Array) -> Array:
         """Weigh each cell by the mass that its neighbourhood got in a plan."""

@@ -43,8 +43,9 @@ class Estimate(NamedTuple):
     #: The last plan, and the M that it gives. Before the first round there are none.
     plan: Coupling | None = None
     learned: LearnedMap | None = None
-    #: The term that holds a narrow composition in its place.
+    #: The term that holds the composition where the search put it, and its share of the cost.
     levels: Cost | None = None
+    hold: float = 0.0
 
     def plan_from(self, side: Side) -> Coupling:
         """Return the plan, with one side's cells as its rows."""
@@ -93,7 +94,7 @@ class Prior(ABC):
         """Hold out each of `count` parts in turn, for trial fits on the first few reference cells."""
 
     @abstractmethod
-    def levels(self, populations: Sides[Population], part: Side) -> Levels | None:
+    def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels | None:
         """Return the profiles of both sides' groups, with no centring on the side `part`, unless it can't be one."""
 
     @abstractmethod

@@ -128,13 +128,14 @@ def match_profiles(
     factors: Sides[Array] = Sides(scores, np.eye(plan.shape[1], dtype=np.float32))
     matches = Cost(*factors.seen_from(side))
     prior = ProfilePrior(plain.features, plain.weights, plain.means, plain.breadths, _SAY, matches=matches)
-    priors = replace(others, priors=[prior, *others.priors], evidence=[compared.evidence(prior, rng), *others.evidence])
+    evidence = [compared.evidence(prior, rng), *others.evidence]
+    priors = replace(others, priors=[prior, *others.priors], evidence=evidence, used=[prior, *others.used])
 
     mass = compared.mass(plan) if plain.shows_markers else np.ones(len(plan))
     composition = _composition(plan, mass, side, sketches, given)
     weights = [own[sketch.rows] for own, sketch in zip(composition.weights, sketches, strict=True)]
     weighed = Sides(*(replace(one, weights=own / own.sum()) for one, own in zip(populations, weights, strict=True)))
-    estimate = estimate_proportions([prior], weighed, rounds=1, levels=matches, balance=1)
+    estimate = estimate_proportions([prior], weighed, rounds=1, levels=matches, hold=0.5, balance=1)
     estimate = estimate._replace(weights=Sides(weighed.source.weights, weighed.target.weights))
     return TestedKnowledge(priors, estimate, composition)
 

@@ -18,7 +18,7 @@ from ._prior import Estimate, LearnedMap, Prior, as_directions, mean_term
 
 #: The `balance` of the plans that estimate proportions. Anything from 0.3 to 0.7 scores alike.
 AUTO_BALANCE = 0.5
-ROUNDS = 7
+_ROUNDS = 7
 #: Geometry was aligned under equal proportions and pulls the estimate back to them, so the last rounds go without.
 _ROUNDS_WITHOUT_GEOMETRY = 2
 #: ε over the cost's spread. Much more blur and the plan no longer tells the types apart.
@@ -38,21 +38,24 @@ class Composition(NamedTuple):
     mass: Sides[Array]
     #: The side that is only a part of the other, if either is.
     part: Side | None
+    #: How little of the other side it covers: 0 for a whole sample, and near 1 for a single type.
+    narrowness: float = 0.0
 
 
 def estimate_proportions(
     priors: Sequence[Prior],
     populations: Sides[Population],
     *,
-    rounds: int,
+    rounds: int = _ROUNDS,
     geometry: Cost | None = None,
     levels: Cost | None = None,
+    hold: float = 0.0,
     balance: float = AUTO_BALANCE,
 ) -> Estimate:
     """Alternate an unbalanced plan with M, centring and scaling each time under the weights of the last plan.
 
-    `geometry` is an alignment of the neighbourhood graphs, and `levels` one of groups by their profiles.
-    Either then takes half of the cost.
+    `geometry` is an alignment of the neighbourhood graphs, which then takes half of the cost.
+    `levels` is one of groups by their profiles, which takes the share `hold`.
     """
     first_weights = Sides(populations.source.weights, populations.target.weights)
     estimate = Estimate(first_weights)
@@ -62,13 +65,12 @@ def estimate_proportions(
             cost = _mean(cost, estimate.learned.term())
         if geometry is not None and number < rounds - _ROUNDS_WITHOUT_GEOMETRY:
             cost = _mean(cost, as_directions(geometry, estimate.weights))
-        if levels is not None:
-            cost = _mean(cost, levels)
+        cost = held(cost, levels, hold)
         epsilon = _EPSILON * (cost.spread(estimate.weights) or 1)
         # Each plan starts from the first weights. Carrying the new ones over would collapse it onto a few types.
         plan = solve(cost, first_weights, epsilon, balance=balance, tol=_TOLERANCE, max_iter=50)
         weights = Sides(*map(Population.reweighed, populations, plan.marginals))
-        estimate = Estimate(weights, plan, _learn(plan, populations, weights), levels)
+        estimate = Estimate(weights, plan, _learn(plan, populations, weights), levels, hold)
     return estimate
 
 
@@ -102,6 +104,11 @@ def composition_of(
     shares = receiver_smoother @ (received / np.maximum(receiver_smoother.T @ given[receiver], 1e-300))
     taken = given[receiver] * np.maximum(shares, _LEAST_SHARE)
     return Composition(Sides(kept, taken / taken.sum()).seen_from(sender), mass, part)
+
+
+def held(cost: Cost, levels: Cost | None, hold: float) -> Cost:
+    """Give the levels a share of a cost."""
+    return cost if levels is None else join(cost.scaled(1 - hold), levels.scaled(hold))
 
 
 def _mean(first: Cost, second: Cost) -> Cost:

@@ -1,4 +1,4 @@
-"""From what the user knows to priors, each tested and given the weight that it earns."""
+"""From what the user knows to priors: each is tested, and used unless it is refuted or better knowledge denies it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,41 +6,88 @@ from typing import Self
 
 import numpy as np
 
-from ..._evidence._verdict import BORNE_OUT, Evidence
+from ..._evidence._verdict import BORNE_OUT, SUPPORTING, Evidence
 from ..._spaces._sketch import Sketch
-from ..._types import Array, Side, Sides
+from ..._types import Array, Sides
 from ...core._cost import Cost
-from ._anchors import Anchors, LabelPrior, PairPrior
-from ._knowledge import Knowledge
+from ._anchors import AnchorPrior, Anchors, LabelPrior, PairPrior
+from ._knowledge import Knowledge, Links
 from ._links import LinkPrior, SharedPrior
-from ._narrowing import Narrowing
+from ._placement import Placement
 from ._population import Population
 from ._prior import Estimate, Prior
-from ._trials import TRIAL_CELLS, held_out_evidence
+from ._trials import TRIAL_CELLS, held_out_evidence, level_evidence
 
-#: A narrow composition that is the only sign of the knowledge's truth needs this z. It is a third and fourth try.
-_ON_ITS_OWN = 3.5
-#: Links that are not borne out get this weight, which only breaks ties between rival alignments.
+#: Tests of a few links have little power, and without true links a fit is at chance. So listed links are refuted only
+#: under this z of all tests together, which about one in ten sets of random links reaches.
+_PLAUSIBLE = 1.35
+#: Fewer links can't place a cell, whether they are true or not.
+_FEWEST_LINKS = 3
+#: Knowledge that is passed over gets this weight, which only breaks ties between rival alignments.
 _TIE_BREAK = 0.005
 #: The opposite sign must beat the given one by this much in z. Wrong signs score above chance too.
 _CLEARLY_BETTER = 1.0
-#: From this z on, linked features' mean levels show that they rise together, as a gene does with itself.
-_SAME_SIGN = 3.5
+
+
+@dataclass
+class _Tested:
+    """One kind of knowledge, with its tests and what follows from them."""
+
+    prior: Prior
+    evidence: Evidence
+    #: The best placement and its rival, as far as there are any, and the held-out test of their levels.
+    placements: list[Placement]
+    level_evidence: Evidence | None
+    is_validated: bool
+    is_used: bool
+
+    @classmethod
+    def of(
+        cls, prior: Prior, evidence: Evidence, populations: Sides[Population], seed: int, *, may_narrow: bool
+    ) -> Self:
+        """Place the cells by it. Trial fits are wide, so a narrow placement gets a test of its own."""
+        placements = Placement.search(prior, populations) if may_narrow else []
+        is_validated = evidence.z >= BORNE_OUT
+        by_levels = None
+        if placements and (not is_validated or any(placement.is_narrow for placement in placements)):
+            by_levels = level_evidence(prior, populations, placements[0].part, seed)
+            is_validated |= by_levels.z >= SUPPORTING  # a second try must clear a higher bar
+        return cls(prior, evidence, placements, by_levels, is_validated, is_used=is_validated)
+
+    def give_benefit_of_doubt(self, links: Links, populations: Sides[Population]) -> None:
+        """Use links that missed their test, as they are still the best that is known, unless they are refuted."""
+        assert isinstance(self.prior, LinkPrior)
+        level_z = self.level_evidence.z if self.level_evidence else 0.0
+        pooled_z = (2 * self.evidence.z + level_z + self.prior.mean_level_z()) / np.sqrt(6)
+        # Geometry alone, which would take over, fails the more surely the more unlike the sides' clusters are.
+        unlikeness = abs(np.log(populations.source.clustered_share / populations.target.clustered_share))
+        is_refuted = links.listed and pooled_z + unlikeness < _PLAUSIBLE
+        self.is_used |= not is_refuted and self.prior.count >= _FEWEST_LINKS
+
+    @property
+    def is_strong(self) -> bool:
+        """Whether it is used, and says something of every cell."""
+        return self.is_used and not isinstance(self.prior, AnchorPrior)
 
 
 @dataclass
 class Priors:
-    """Each kind of knowledge that can be used, with the evidence for it."""
+    """Each kind of knowledge that was given, with the evidence for it."""
 
     priors: list[Prior] = field(default_factory=list)
     evidence: list[Evidence] = field(default_factory=list)
+    #: Those from which the proportions are estimated.
+    used: list[Prior] = field(default_factory=list)
     #: Whether the links agree clearly better with the sign opposite to the one that they came with.
     opposite_is_better: bool = False
+    #: How many labels were left out, as links or a shared space contradict them.
+    contradicted_labels: int = 0
     #: The cells of the trial fits, and each kind's cost between them, by which the final fit is checked.
     trial_rows: Sides[Array] = Sides(np.empty(0, int), np.empty(0, int))  # noqa: RUF009
     trial_terms: dict[str, Cost] = field(default_factory=dict)
-    #: The narrow compositions that the knowledge allows.
-    narrowings: list[Narrowing] = field(default_factory=list)
+    #: The best placement and its rival, as far as there are any, and the held-out test of their levels.
+    placements: list[Placement] = field(default_factory=list)
+    level_evidence: Evidence | None = None
 
     @classmethod
     def of(
@@ -55,30 +102,62 @@ class Priors:
     ) -> Self:
         """Build and test each prior. `graphs` gives the graph coordinates, which only pairs and labels need."""
         found = cls(trial_rows=Sides(*(sketch.rows[:TRIAL_CELLS] for sketch in sketches)))
-        as_given = Estimate(Sides(populations.source.weights, populations.target.weights))
         trial = Sides(*map(_trial_population, populations))
         seed = int(rng.integers(2**31))
-        for prior in _build(knowledge, sketches, populations, graphs, rng):
+        tests: list[_Tested] = []
+        for built in _build(knowledge, sketches, populations, graphs, rng):
+            prior = found._reconciled(built, tests, populations) if isinstance(built, LabelPrior) else built
+            if prior is None:
+                continue
             evidence = held_out_evidence(prior, trial, seed)
-            # Within one type even true knowledge has little to agree on, so any sign of its truth will do.
-            is_true = evidence.z >= BORNE_OUT
-            if isinstance(prior, LinkPrior):
-                assert knowledge.links is not None
-                level_z = prior.mean_level_z()
-                if level_z < _SAME_SIGN:
-                    prior, evidence = found._settle_sign(prior, evidence, trial, seed, knowledge.links.sign_is_open)
-                is_true = level_z >= BORNE_OUT or evidence.z >= BORNE_OUT
-            if may_narrow:
-                found.narrowings += _narrowings(prior, populations, seed, is_true=is_true)
-            found.priors.append(prior)
-            found.evidence.append(evidence)
-            if evidence.z >= BORNE_OUT:
-                term = prior.term(as_given)
-                found.trial_terms[prior.kind] = Cost(term.source[:TRIAL_CELLS], term.target[:TRIAL_CELLS])
-        for index, prior in enumerate(found.priors):
-            if isinstance(prior, LinkPrior) and not found.is_borne_out(prior.kind):
-                found.priors[index] = replace(prior, trust=_TIE_BREAK)
+            links = knowledge.links if isinstance(prior, LinkPrior) else None
+            # Linked features whose mean levels agree rise together, as a gene does with itself.
+            if links and isinstance(prior, LinkPrior) and prior.mean_level_z() < SUPPORTING:
+                prior, evidence = found._settle_sign(prior, evidence, trial, seed, links.sign_is_open)
+            tested = _Tested.of(prior, evidence, populations, seed, may_narrow=may_narrow)
+            if links:
+                tested.give_benefit_of_doubt(links, populations)
+            elif tested.is_validated and not isinstance(prior, LabelPrior):
+                # Labels pass their test whenever they follow each side's clusters, so that vouches for nothing.
+                _withdraw_benefit_of_doubt(tests)
+            tests.append(tested)
+        found._take(tests, populations)
         return found
+
+    def _reconciled(
+        self, labels: LabelPrior, tests: list[_Tested], populations: Sides[Population]
+    ) -> LabelPrior | None:
+        """Settle a conflict between labels and links: the links win if they passed their test, and else the labels."""
+        strong = next((tested for tested in tests if tested.is_strong), None)
+        if strong is None:
+            return labels
+        likeness = strong.prior.likeness(Sides(*(side.weights for side in populations)))
+        contradicted = labels.contradicted_by(likeness)
+        if len(contradicted) and not strong.is_validated:
+            _withdraw_benefit_of_doubt(tests)
+            return labels
+        self.contradicted_labels = len(contradicted)
+        return labels.without(contradicted)
+
+    def _take(self, tests: list[_Tested], populations: Sides[Population]) -> None:
+        """Give each prior its weight, and keep the placements of the one that knows best."""
+        has_strong = any(tested.is_strong for tested in tests)
+        as_given = Estimate(Sides(populations.source.weights, populations.target.weights))
+        for tested in tests:
+            prior = tested.prior
+            self.priors.append(prior)
+            self.evidence.append(tested.evidence)
+            if tested.is_used:
+                self.used.append(prior)
+            elif has_strong or isinstance(prior, LinkPrior):
+                prior.trust = _TIE_BREAK
+            # Known cells come last, and place a sorted side more surely than links do.
+            if tested.is_used and tested.placements and (tested.placements[0].is_narrow or not self.placements):
+                self.placements = tested.placements
+                self.level_evidence = tested.level_evidence
+            if tested.evidence.z >= BORNE_OUT:
+                term = prior.term(as_given)
+                self.trial_terms[prior.kind] = Cost(term.source[:TRIAL_CELLS], term.target[:TRIAL_CELLS])
 
     def _settle_sign(
         self, links: LinkPrior, evidence: Evidence, trial: Sides[Population], seed: int, is_open: bool
@@ -90,31 +169,21 @@ class Priors:
             return links.opposite(), opposite._replace(opposite_z=evidence.z)
         return links, evidence._replace(opposite_z=opposite.z)
 
-    def under(self, narrowing: Narrowing) -> Self:
+    def for_narrow_fit(self) -> Self:
         """Return the evidence for a narrow fit. Trial fits are wide, and can't speak for it."""
+        assert self.level_evidence is not None
         evidence = []
         for row in self.evidence:
-            own = narrowing.evidence if row.kind == narrowing.evidence.kind else row
+            tested = self.level_evidence if row.kind == self.level_evidence.kind else row
             # One type, seen from its own centre, agrees about as well with either sign.
-            is_opposite = row.opposite_z >= max(row.z, own.z) + _CLEARLY_BETTER
-            evidence.append(own._replace(opposite_z=row.opposite_z if is_opposite else np.nan))
+            is_opposite = row.opposite_z >= max(row.z, tested.z) + _CLEARLY_BETTER
+            evidence.append(tested._replace(opposite_z=row.opposite_z if is_opposite else np.nan))
         return replace(self, evidence=evidence, trial_terms={})
-
-    def is_borne_out(self, kind: str) -> bool:
-        """Say whether a kind of knowledge passed its test, under either composition."""
-        if any(narrowing.evidence.kind == kind for narrowing in self.narrowings):
-            return True
-        return any(row.kind == kind and row.z >= BORNE_OUT for row in self.evidence)
-
-    @property
-    def borne_out(self) -> list[Prior]:
-        """The priors that passed the test, from which proportions can be estimated."""
-        return [prior for prior in self.priors if self.is_borne_out(prior.kind)]
 
     @property
     def strong(self) -> list[Prior]:
-        """Those of them that say something of every cell."""
-        return [prior for prior in self.borne_out if isinstance(prior, LinkPrior | SharedPrior)]
+        """The priors in use that say something of every cell."""
+        return [prior for prior in self.used if not isinstance(prior, AnchorPrior)]
 
     @property
     def are_strong(self) -> bool:
@@ -122,11 +191,9 @@ class Priors:
         return bool(self.strong)
 
 
-def _narrowings(prior: Prior, populations: Sides[Population], seed: int, *, is_true: bool) -> list[Narrowing]:
-    """Try each side as a part of the other. Knowledge that `is_true` may narrow the source without passing again."""
-    found = filter(None, (Narrowing.of(prior, populations, part, seed) for part in Side))
-    least_z = BORNE_OUT if is_true else _ON_ITS_OWN
-    return [one for one in found if one.evidence.z >= least_z or (is_true and one.part is Side.SOURCE)]
+def _withdraw_benefit_of_doubt(tests: list[_Tested]) -> None:
+    for tested in tests:
+        tested.is_used = tested.is_validated
 
 
 def _trial_population(whole: Population) -> Population:
@@ -141,20 +208,20 @@ def _build(
     graphs: Callable[[], Sides[Array]],
     rng: np.random.Generator,
 ) -> list[Prior]:
-    """Return a prior for each kind of knowledge that can be used."""
+    """Return a prior for each kind of knowledge that can be used, those on every cell first."""
     rows = Sides(sketches.source.rows, sketches.target.rows)
     priors: list[Prior | None] = []
     if links := knowledge.links:
         priors.append(LinkPrior.of(links.read(rows), links.weights, populations, rng, links.peaks, links.noise))
-    if pairs := knowledge.pairs:
-        numbers = np.arange(len(pairs.source))
-        priors.append(PairPrior(Sides(*map(Anchors.of, pairs, (numbers, numbers), sketches, graphs()))))
-    if labels := knowledge.labels:
-        known = [np.flatnonzero(side >= 0) for side in labels]
-        classes = [side[side >= 0] for side in labels]
-        priors.append(LabelPrior(Sides(*map(Anchors.of, known, classes, sketches, graphs()))))
     if shared := knowledge.shared:
         reference = shared.take(rows)
         columns = LinkPrior.of(reference, np.ones(reference.source.shape[1]), populations, rng)
         priors.append(SharedPrior(shared, reference, columns))
+    if pairs := knowledge.pairs:
+        numbers = np.arange(len(pairs.source))
+        priors.append(PairPrior(Sides(*map(Anchors.of, pairs, (numbers, numbers), sketches, graphs(), populations))))
+    if labels := knowledge.labels:
+        known = [np.flatnonzero(side >= 0) for side in labels]
+        classes = [side[side >= 0] for side in labels]
+        priors.append(LabelPrior(Sides(*map(Anchors.of, known, classes, sketches, graphs(), populations))))
     return [prior for prior in priors if prior is not None]

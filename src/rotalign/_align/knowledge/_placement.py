@@ -1,0 +1,146 @@
+"""Where one side lies within the other: all over it, on all but a few types, or on a single one.
+
+This is the search for the composition. It runs on groups of cells, which is cheap enough to start from many places.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._spaces._scaling import unit_rows
+from ..._types import Array, Side, Sides
+from ...core._cost import Cost
+from ._levels import Levels, Matches, pooling
+from ._population import GROUP_COUNTS, Population
+from ._prior import Estimate, Prior
+from ._proportions import estimate_proportions
+
+#: From this narrowness on, a side is said to look sorted or enriched.
+NARROW = 0.5
+#: Of two sides, the part is narrower and less clustered. This weighs the second sign.
+_CLUSTERED_WEIGHT = 0.5
+#: A target is seldom sorted, so it must lead by this much to pass for the part.
+_TARGET_HANDICAP = 0.7
+#: Few features miss the types that they don't mark. With this many, the search is half believed on a wide sample.
+_FEATURES_FOR_HALF_TRUST = 10
+#: The share of the first weights that always stays as it was, so that the loop can find a type that the search missed.
+_OPEN_SHARE = 0.01
+#: A cell is matched elsewhere if the profiles of its two matches have a lower cosine than this.
+_SAME_PLACE = 0.5
+#: Between these narrownesses, the levels' share of the cost grows from nothing to `_MOST_HOLD`.
+#: Within one type, the other terms are mostly noise.
+_HOLDING = (0.3, 0.8)
+_MOST_HOLD = 0.95
+#: From a placement, the loop has little left to find.
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One side's cells, each as a mixture of the other's groups, by the levels that one kind of knowledge gives."""
+
+    #: The side that may be only a part of the other.
+    part: Side
+    #: The part, and then the whole.
+    populations: Sides[Population]
+    levels: Levels
+    #: The part's cells by the whole's groups. Rows sum to 1.
+    shares: Array
+    score: float
+
+    @classmethod
+    def search(cls, prior: Prior, populations: Sides[Population]) -> list["Placement"]:
+        """Return the best placement and then its rival, the best on the other side of `NARROW`, as far as any exist."""
+        found = [placements for part in Side if (placements := cls._search(prior, populations, part))]
+        return max(found, key=lambda placements: placements[0]._claim_to_be_the_part, default=[])
+
+    @classmethod
+    def _search(cls, prior: Prior, populations: Sides[Population], part: Side) -> list["Placement"]:
+        """Search on each grouping of the cells, and average the plans that score best on each."""
+        oriented = populations.seen_from(part)
+        levels = [prior.levels(populations, part, grouping) for grouping in range(len(GROUP_COUNTS))]
+        if any(one is None for one in levels):
+            return []
+        searches = [_searched(one, oriented, grouping) for grouping, one in enumerate(levels) if one]
+
+        def best_of(allowed: list[Array]) -> Placement:
+            shares, scores = [], []
+            for grouping, ((matches, _), is_allowed) in enumerate(zip(searches, allowed, strict=True)):
+                if is_allowed.any():
+                    best = np.argmax(np.where(is_allowed, matches.scores, -np.inf))
+                    shares.append(matches.plans[best][oriented.source.groupings[grouping].members])
+                    scores.append(matches.scores[best] - matches.scores.max())
+            assert levels[0] is not None
+            top = np.mean([matches.scores.max() for matches, _ in searches])
+            return cls(part, oriented, levels[0], np.mean(shares, axis=0), float(top + np.mean(scores)))
+
+        chosen = best_of([np.ones_like(is_narrow) for _, is_narrow in searches])
+        unlike = [is_narrow != chosen.is_narrow for _, is_narrow in searches]
+        return [chosen, best_of(unlike)] if np.concatenate(unlike).any() else [chosen]
+
+    @cached_property
+    def narrowness(self) -> float:
+        """How little of the whole the part covers: 0 for all of it, and near 1 for a single type."""
+        part, whole = self.populations
+        return float(self.levels.narrowness(part.given @ self.shares, whole.groups.weights))
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the part looks sorted or enriched."""
+        return self.narrowness >= NARROW
+
+    @property
+    def _claim_to_be_the_part(self) -> float:
+        # Beside a sorted sample, whose centre is no baseline, the whole one can seem narrow too.
+        clustered = np.log(self.populations.source.clustered_share)
+        return float(self.narrowness - _CLUSTERED_WEIGHT * clustered - _TARGET_HANDICAP * (self.part is Side.TARGET))
+
+    @property
+    def plan(self) -> Array:
+        """The part's groups by the whole's."""
+        return np.asarray(self.populations.source.groups.mean(self.shares))
+
+    @property
+    def enrichment(self) -> Array:
+        """For each group of the whole, its share of the part over its share of the whole."""
+        part, whole = self.populations
+        return np.asarray(part.weights @ self.shares / whole.group_weights)
+
+    def moves(self, other: "Placement") -> Sides[Array]:
+        """Mark the reference cells that another placement of the same part matches differently."""
+        directions = unit_rows(self.levels.whole)
+        matches = [unit_rows(placement.shares @ directions) for placement in (self, other)]
+        part_moves = np.einsum("ij,ij->i", *matches) < _SAME_PLACE
+        either = self.shares + other.shares
+        group_moves = part_moves @ either > either.sum(axis=0) / 2
+        return Sides(part_moves, group_moves[self.populations.target.groups.members]).seen_from(self.part)
+
+    def estimate(self, priors: Sequence[Prior]) -> Estimate:
+        """Run the loop from this composition. The narrower it is, the more the levels hold the cells in place."""
+        part, whole = self.populations
+        # Like groups share their weight, as single cells tell fine types apart better than groups do.
+        ratios = pooling(self.levels.whole, whole.group_weights) @ self.enrichment
+        doubt = (1 - self.narrowness) / (1 + self.levels.whole.shape[1] / _FEATURES_FOR_HALF_TRUST)
+        weights = whole.weights * ((1 - doubt) * ratios[whole.groups.members] + doubt + _OPEN_SHARE)
+        placed = Sides(part, replace(whole, weights=weights / weights.sum())).seen_from(self.part)
+        hold = float(np.interp(self.narrowness, _HOLDING, (0, _MOST_HOLD)))
+        return estimate_proportions(priors, placed, rounds=_ROUNDS, levels=self._term(), hold=hold)
+
+    def _term(self) -> Cost:
+        """Return the cosine between the profile of a cell's matches and that of any group of the whole."""
+        left, lengths, _ = np.linalg.svd(unit_rows(self.levels.whole), full_matrices=False)
+        thin = (left * lengths).astype(np.float32)
+        by_cell = Sides(self.shares.astype(np.float32) @ thin, thin[self.populations.target.groups.members])
+        return Cost(*map(unit_rows, by_cell.seen_from(self.part)))
+
+
+def _searched(levels: Levels, oriented: Sides[Population], grouping: int) -> tuple[Matches, Array]:
+    """Return the plans from one grouping of the part to the whole's finest, and mark the narrow ones."""
+    part, whole = oriented
+    weights = Sides(*(side.by_group(side.weights, grouping) for side in oriented))
+    plans, scores = levels.search(weights)
+    is_narrow = levels.narrowness(part.groupings[grouping].weights @ plans, whole.groupings[grouping].weights) >= NARROW
+    overlaps = whole.groupings[grouping].mean(np.eye(len(whole.groups.weights))[whole.groups.members])
+    return Matches(plans @ overlaps, scores), is_narrow
