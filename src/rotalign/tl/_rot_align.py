@@ -98,7 +98,9 @@ def rot_align(
         The layer to read features from in place of ``.X``, or ``{modality: layer}``. It comes before ``X_pca``.
     batch_key
         The ``obs`` column of donors or runs, or several. Each side that has it is corrected first, as by
-        :func:`integrate`, starting from its features unless ``use_rep`` names an embedding.
+        :func:`integrate`, starting from its features unless ``use_rep`` names an embedding. On a side without it,
+        batches that split the cells or lack features are found and corrected, unless they differ as cell types do.
+        ``"none"`` turns that off.
     weights_key
         An ``obs`` column of cell weights. A side that lacks it is uniform.
     genes
