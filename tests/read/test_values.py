@@ -267,3 +267,20 @@ def test_modalities_with_only_embeddings_are_told_apart_by_their_names(features)
     mdata = MuData(sides)
     ra.tl.rot_align(mdata)
     assert [mdata.uns["rot"]["params"][role] for role in ("source", "target")] == ["atac", "rna"]
+
+
+@pytest.mark.parametrize("offset", [0, 8], ids=["signed", "positive"])
+def test_features_in_unlike_units_are_standardised(offset):
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=(200, 12)) + offset) * np.geomspace(0.01, 1000, 12)
+    found = read(table(values), "ephys")
+    np.testing.assert_allclose(found.values, (values - values.mean(axis=0)) / values.std(axis=0), atol=1e-3)
+    assert "unlike units" in found.reading
+
+
+def test_components_and_values_asked_for_as_they_are_keep_their_scales():
+    rng = np.random.default_rng(0)
+    components = rng.normal(size=(200, 30)) * np.geomspace(12, 1, 30)
+    np.testing.assert_allclose(read(table(components), "cells").values, components, rtol=1e-5)
+    units = rng.normal(size=(200, 12)) * np.geomspace(0.01, 1000, 12)
+    np.testing.assert_allclose(read(table(units), "ephys", use_rep="X").values, units, rtol=1e-5)

@@ -18,6 +18,7 @@ from ._values import (
     MOST_PROFILES,
     Holds,
     counted_depth,
+    have_unlike_units,
     intensity_unit,
     judge,
     overscaled_base,
@@ -43,6 +44,7 @@ _DESCRIPTIONS = {
     "tfidf": "TF-IDF",
     "clr": "centred log ratios",
     "centre": "values less each cell's mean",
+    "standard": "z-scores, as the features have unlike units",
 }
 
 
@@ -56,7 +58,7 @@ class Recipe:
     layer: str | None = None
     normalisation: str = "none"
     #: What normalisation multiplies each feature by: 0 if it is constant or a control, else 1, the inverse
-    #: of the intensities' unit, or its inverse frequency.
+    #: of the intensities' unit, its inverse frequency, or its inverse deviation.
     factors: Array | None = None
     #: The sum that each cell is scaled to.
     total: float = 1.0
@@ -98,7 +100,12 @@ class Recipe:
         holds = judge(sample, kind, has_few_rows=has_few_rows) if used.sum() >= FEWEST_FOR_UNIT_ROWS else "other"
         may_amend = holds in ("logs", "centred") and not keep_logs
         recipe = cls(matrix.features.to_numpy(object), None, layer, _normalisation(sample, holds, kind), used * 1.0)
-        if holds in LINEAR:
+        if kind is None and not keep_logs and have_unlike_units(sample, holds):
+            holds = "other"
+            deviations = dense(whole_sample).std(axis=0)
+            factors = used / np.where(deviations > 0, deviations, 1)
+            recipe = replace(cls.unchanged(matrix, layer=layer), normalisation="standard", factors=factors)
+        elif holds in LINEAR:
             recipe = recipe._fitted(matrix, sample, holds)
         elif may_amend and kind == "protein":
             recipe = replace(cls.unchanged(matrix, layer=layer), normalisation="centre", factors=recipe.factors)
@@ -197,7 +204,7 @@ class Recipe:
 
     def normalise(self, block: Operator, columns: Array | None = None) -> Operator:
         """Normalise a block of cells, and keep some columns. Only centred values, which have no zeros, are dense."""
-        if self.factors is None or self.normalisation in ("clr", "centre"):
+        if self.factors is None or self.normalisation in ("clr", "centre", "standard"):
             values = self._without_controls(block) if self.factors is None else self._centred(block, self.factors)
             return values if columns is None else values[:, columns]
         if self.log_base is not None:
@@ -216,6 +223,8 @@ class Recipe:
         return sp.csr_matrix((logs, kept.indices.copy(), kept.indptr.copy()), kept.shape)
 
     def _centred(self, block: Operator, factors: Array) -> Array:
+        if self.normalisation == "standard":
+            return np.asarray((dense(block) - self.means) * factors, np.float32)
         used = np.sign(factors)
         logs = dense(block)
         if self.normalisation == "clr":

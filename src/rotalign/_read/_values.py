@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from .._spaces._scaling import dense
 from .._types import Array, Operator
 from ._matrix import row_sums
 from ._modality import Kind
@@ -50,6 +51,9 @@ _SCALE_MARGIN = 0.1
 MOST_PROFILES = 1000
 #: A wider matrix holds genes, and single cells show under half of those.
 _WIDEST_PANEL = 300
+#: The largest spread of a feature over a small one: up to 15 for components, and 100 for abundant molecules.
+_UNLIKE_UNITS = 30
+_UNLIKE_AMOUNTS = 300
 
 
 def judge(sample: Operator, kind: Kind | None, *, has_few_rows: bool = False) -> Holds:
@@ -73,6 +77,17 @@ def judge(sample: Operator, kind: Kind | None, *, has_few_rows: bool = False) ->
     if kind == "atac" or not _is_skewed(values.toarray()):
         return "other"
     return "amounts" if kind == "rna" else "intensities"
+
+
+def have_unlike_units(sample: Operator, holds: Holds) -> bool:
+    """Say whether features are measurements of different quantities, such as millivolts beside ratios."""
+    if holds == "counts" or sample.shape[1] > _WIDEST_PANEL:
+        return False
+    values = dense(sample)
+    # A rare molecule has a tiny spread too, but is mostly zero.
+    spreads = values[:, np.mean(values != 0, axis=0) > _MOST].std(axis=0)
+    most_alike = _UNLIKE_AMOUNTS if holds in LINEAR else _UNLIKE_UNITS
+    return len(spreads) > 1 and bool(spreads.max() > most_alike * np.quantile(spreads, 0.1))
 
 
 def are_full(rows: Operator) -> bool:
