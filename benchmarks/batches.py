@@ -55,4 +55,22 @@ def found():
     write_table("batches_found", runs.drop(columns="name").groupby("kind", sort=False).mean().rename_axis("query"))
 
 
-TABLES = [found]
+def held_out_run(run):
+    whole = read_h5ad(data_folder().parent / "batches" / "lung_lines.h5ad")
+    is_query = whole.obs["batch"] == run
+    query = AnnData(whole[is_query].X.copy(), var=whole.var[[]])
+    truth = whole.obs["cell_type"][is_query].to_numpy(str)
+    right = {}
+    for title, key in {"never corrected": "none", "corrected": "batch"}.items():
+        ra.tl.annotate(query, ra.tl.make_reference(whole[~is_query].copy(), "cell_type", key))
+        right[title] = np.mean(query.obs["cell_type_rot"].to_numpy(str) == truth)
+    return right
+
+
+def atlas():
+    """Label each run of lung_lines from the other four, two of which lack two of the five lines."""
+    runs = ["celseq2", "dropseq", "celseq2_five_p1", "celseq2_five_p2", "celseq2_five_p3"]
+    write_table("batches_atlas", over(held_out_run, run=runs).set_index("run"))
+
+
+TABLES = [found, atlas]

@@ -161,6 +161,14 @@ def test_batches_are_removed_from_the_profiles():
     assert spread_within_the_shared_type(corrected) < 0.6 * spread_within_the_shared_type(plain)
 
 
+def test_a_corrected_reference_labels_a_query_that_has_only_some_of_its_types():
+    cells = study({"a": (100, 40, 40, 60, 30), "b": (0, 100, 70, 0, 70), "query": (0, 80, 65, 0, 65)}, effect=0.3)
+    is_query = cells.obs["donor"] == "query"
+    reference = ra.tl.make_reference(cells[~is_query].copy(), "cell_type", "donor")
+    obs = ra.tl.annotate(cells[is_query].copy(), reference, copy=True).obs
+    assert np.mean(obs["cell_type_rot"].to_numpy(str) == obs["cell_type"].to_numpy(str)) > 0.98
+
+
 def test_samples_that_are_the_labels_are_not_corrected_away(atlas):
     wanted = ra.tl.make_reference(atlas, "cell_type")
     atlas.obs["sample"] = atlas.obs["cell_type"]
