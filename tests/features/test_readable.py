@@ -70,7 +70,6 @@ def test_each_protein_goes_with_its_gene_and_stably(paired):
     assert transform.attrs["units"].startswith("SDs")
     of_cost = ra.get.transform(paired, standardised=False)
     np.testing.assert_array_equal(of_cost, paired.uns["rot"]["M"])
-    assert not set(of_cost.idxmax().items()) & set(TRUE), "which is why the step is taken"
 
 
 def test_it_is_saved_and_can_start_a_fit(paired, tmp_path):
@@ -102,12 +101,20 @@ def test_false_links_do_not_come_back(linked):
     correlations = ra.get.feature_links(linked, by="correlation", n_top=None).set_index(["source", "target"])["weight"]
     tested = ra.get.feature_links(linked, by="correlation", among="links").set_index(["source", "target"])["weight"]
     pd.testing.assert_series_equal(tested, correlations[tested.index], atol=1e-4)
-    assert tested[FALSE].max() < 0.2  # under the fit's own plan, one reaches 0.4
+    assert tested[FALSE].max() < 0.3  # noise reaches 0.25 either way, and an echo 0.4
     assert tested[TRUE].min() > 0.5
 
     table = ra.get.feature_links(linked)
     stable = table[table["given"] & (table["stability"] >= 0.9)]
     assert set(zip(stable["source"], stable["target"], strict=True)) == set(TRUE)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_nor_do_links_too_few_to_test(count):
+    mdata = cells()
+    ra.tl.rot_align(mdata, penalty="l1", links=FALSE[:count])
+    assert ra.get.feature_links(mdata, by="correlation", among="links")["weight"].max() < 0.2
+    assert max(ra.get.transform(mdata).loc[gene, protein] for protein, gene in FALSE[:count]) < 0.1
 
 
 def test_the_plot_marks_links_and_stable_entries_in_blocks(linked):

@@ -87,7 +87,8 @@ def test_links_that_are_rarely_detected_give_way_to_others(linked):
 
 def test_a_negative_link_agrees_when_its_features_are_opposite(linked):
     linked["left"].X[:, 0] *= -1
-    set_links(linked, ["g0", "g1"], ["g0", "g1"], -1.0)
+    names = [f"g{index}" for index in range(30)]
+    set_links(linked, names, names, [-1.0, -1.0, *[1.0] * 28])
     left, _, agreement = draw(linked)
     found = dict(zip(rows(left), bars(agreement), strict=True))
     assert found["(−) g0"] > 0.9

@@ -82,7 +82,10 @@ def readable_map(
         return ReadableMap(whole.shrink(structure.penalty_for(whole.reduced_matrix)))
     covariance = _covariance(moments.features.source, moments.weights.source, rng)
     transform, penalty = _sparse_step(densify(moment).astype(np.float32), covariance, structure)
-    stability = _stability(transform, penalty, covariance, moments, rematcher, linked, rng) if rematcher else None
+    stability = None
+    # Knowledge that was too little to test is too little to halve.
+    if rematcher and any(not np.isnan(row.z) for row in alignment.setup.priors.evidence):
+        stability = _stability(transform, penalty, covariance, moments, rematcher, linked, rng)
     return ReadableMap(Dense(transform.astype(np.float64)), stability)
 
 
@@ -156,20 +159,13 @@ def _only_rows(moment: Operator, rows: Array) -> Operator:
 def _rematcher(
     alignment: Alignment, values: Sides[Operator], knowledge: Knowledge, rng: np.random.Generator
 ) -> Rematcher | None:
-    """Return what matches the cells again, from the kinds of knowledge of which there was enough to test."""
+    """Return what matches the cells again, if anything is known."""
     setup = alignment.setup
-    tested = {row.kind for row in setup.priors.evidence if not np.isnan(row.z)}
-    if not tested:
+    if not any(knowledge):
         return None
-    links, shared, pairs, labels = knowledge
+    links = knowledge.links
     if links and links.sign_is_open and setup.priors.opposite_is_better:
-        links = links._replace(weights=-links.weights)
-    knowledge = Knowledge(
-        links if "links" in tested else None,
-        shared if "shared_rep" in tested else None,
-        pairs if "pairs" in tested else None,
-        labels if "label_key" in tested else None,
-    )
+        knowledge = knowledge._replace(links=links._replace(weights=-links.weights))
     components = (Sketch.of(values[side], setup.scalings[side], setup.weights[side], rng).view for side in Side)
     return Rematcher.of(Sides(*components), setup.problem.weights, knowledge, rng)
 

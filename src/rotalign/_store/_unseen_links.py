@@ -10,7 +10,6 @@ import pandas as pd
 from .._align.knowledge._knowledge import Knowledge, Links, Pooling
 from .._align.knowledge._rematch import Rematcher
 from .._align.solving._matching import Matching
-from .._evidence._verdict import FEWEST_ITEMS
 from .._read._knowledge import link_sums
 from .._read._recipe import N_COMPS
 from .._spaces._scaling import leading_components
@@ -30,14 +29,14 @@ class UnseenLinks:
 
     @classmethod
     def of(cls, result: Result) -> Self:
-        """Match the cells again. Links that were too few to be tested had no say in the fit, and need none of this."""
+        """Match the cells again. That is needless where the fit had no links."""
         links = result.links
         fitted = result.blurred_matching
         if links is None or result.aligns_sections:
             return cls(fitted, [])
         measured = measure(result, links)
         links = links[links["source"].isin(measured.source.features) & links["target"].isin(measured.target.features)]
-        if len(links) < FEWEST_ITEMS:
+        if links.empty:  # they have been removed since
             return cls(fitted, [])
         names, sums = link_sums(links, Sides(measured.source.features, measured.target.features))
         linked = Sides(*(measured[side].summed(sums[side], names) for side in Side))

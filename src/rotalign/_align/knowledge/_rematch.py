@@ -100,13 +100,15 @@ class Rematcher:
             for kind, (prior, usable) in self.columns.items()
         ]
         known_cells = [_cost_of(moment, cells, weights) for moment in self._moments_of_known_cells(seen)]
-        nothing = Cost(*(np.zeros((len(side), 1)) for side in weights))
+        priors = [prior for prior in priors if prior.weights.any()]
+        if not priors and not known_cells:
+            return _independent(weights)
         plan = None
         for _ in range(_ROUNDS):
             terms = [prior.term(Estimate(weights, plan)) for prior in priors] + known_cells
-            if plan is not None and terms:
+            if plan is not None:
                 terms.append(_cost_of(self._moment(plan), cells, weights))
-            plan = _solved(join(nothing, *terms), weights)
+            plan = _solved(join(*terms), weights)
         assert plan is not None
         return plan
 
@@ -126,9 +128,12 @@ class Rematcher:
 
     def _for_all_cells(self, plan: Coupling, groups: Groups) -> Matching:
         """Take one more step, from all source cells to groups of the target's."""
+        weights = Sides(self.weights.source, groups.weights)
+        if not plan.cost.source.any():  # no link was left, so there is no M to carry over
+            return Matching(_independent(weights), groups)
         source, target = _cost_of(self._moment(plan), self.cells, self.weights)
         cost = Cost(source, groups.mean(target))
-        return Matching(_solved(cost, Sides(self.weights.source, groups.weights)), groups)
+        return Matching(_solved(cost, weights), groups)
 
     def _moment(self, plan: Coupling) -> Array:
         source, target = self.cells.take(self.rows)
@@ -152,6 +157,10 @@ class Rematcher:
 
 def _cost_of(moment: Array, cells: Sides[Array], weights: Sides[Array]) -> Cost:
     return as_directions(Cost(cells.source @ moment, cells.target), weights)
+
+
+def _independent(weights: Sides[Array]) -> Coupling:
+    return _solved(Cost(*(np.zeros((len(side), 1)) for side in weights)), weights)
 
 
 def _solved(cost: Cost, weights: Sides[Array]) -> Coupling:
