@@ -13,7 +13,7 @@ from ..._spaces._scaling import unit_rows
 from ..._types import Array, Side, Sides
 from ...core._cost import Cost
 from ._levels import Levels, Matches, pooling
-from ._population import GROUP_COUNTS, Population
+from ._population import Population
 from ._prior import Estimate, Prior
 from ._proportions import estimate_proportions
 
@@ -23,10 +23,11 @@ NARROW = 0.5
 _CLUSTERED_WEIGHT = 0.5
 #: A target is seldom sorted, so it must lead by this much to pass for the part.
 _TARGET_HANDICAP = 0.7
-#: Few features miss the types that they don't mark. With this many, the search is half believed on a wide sample.
-_FEATURES_FOR_HALF_TRUST = 10
-#: The share of the first weights that always stays as it was, so that the loop can find a type that the search missed.
-_OPEN_SHARE = 0.01
+#: Groups average out the noise of many faint features, while single cells make more of a few clear ones. With this
+#: many features, the plans on a wide sample start halfway from even proportions to those of the search.
+_FEATURES_FOR_HALF_TRUST = 150
+#: Added to each group's enrichment, so that the loop can still find a type that the search missed.
+_LEAST_ENRICHMENT = 0.01
 #: A cell is matched elsewhere if the profiles of its two matches have a lower cosine than this.
 _SAME_PLACE = 0.5
 #: Between these narrownesses, the levels' share of the cost grows from nothing to `_MOST_HOLD`.
@@ -60,7 +61,7 @@ class Placement:
     def _search(cls, prior: Prior, populations: Sides[Population], part: Side) -> list["Placement"]:
         """Search on each grouping of the cells, and average the plans that score best on each."""
         oriented = populations.seen_from(part)
-        levels = [prior.levels(populations, part, grouping) for grouping in range(len(GROUP_COUNTS))]
+        levels = [prior.levels(populations, part, grouping) for grouping in range(len(oriented.source.groupings))]
         if any(one is None for one in levels):
             return []
         searches = [_searched(one, oriented, grouping) for grouping, one in enumerate(levels) if one]
@@ -121,12 +122,20 @@ class Placement:
         """Run the loop from this composition. The narrower it is, the more the levels hold the cells in place."""
         part, whole = self.populations
         # Like groups share their weight, as single cells tell fine types apart better than groups do.
-        ratios = pooling(self.levels.whole, whole.group_weights) @ self.enrichment
-        doubt = (1 - self.narrowness) / (1 + self.levels.whole.shape[1] / _FEATURES_FOR_HALF_TRUST)
-        weights = whole.weights * ((1 - doubt) * ratios[whole.groups.members] + doubt + _OPEN_SHARE)
-        placed = Sides(part, replace(whole, weights=weights / weights.sum())).seen_from(self.part)
-        hold = float(np.interp(self.narrowness, _HOLDING, (0, _MOST_HOLD)))
-        return estimate_proportions(priors, placed, rounds=_ROUNDS, levels=self._term(), hold=hold)
+        by_group = pooling(self.levels.whole, whole.group_weights) @ self.enrichment + _LEAST_ENRICHMENT
+        enrichment = by_group[whole.groups.members]
+        holding = float(np.interp(self.narrowness, _HOLDING, (0, 1)))
+        features = self.levels.whole.shape[1]
+        trust = holding + (1 - holding) * features / (features + _FEATURES_FOR_HALF_TRUST)
+        found, trusted = (weights / weights.sum() for weights in whole.weights * [enrichment, enrichment**trust])
+        return estimate_proportions(
+            priors,
+            Sides(part, replace(whole, weights=trusted)).seen_from(self.part),
+            centring=Sides(part.weights, found).seen_from(self.part),
+            rounds=_ROUNDS,
+            levels=self._term(),
+            hold=_MOST_HOLD * holding,
+        )
 
     def _term(self) -> Cost:
         """Return the cosine between the profile of a cell's matches and that of any group of the whole."""

@@ -46,19 +46,21 @@ def estimate_proportions(
     priors: Sequence[Prior],
     populations: Sides[Population],
     *,
+    centring: Sides[Array] | None = None,
     rounds: int = _ROUNDS,
     geometry: Cost | None = None,
     levels: Cost | None = None,
     hold: float = 0.0,
-    balance: float = AUTO_BALANCE,
+    balance: float | None = None,
 ) -> Estimate:
     """Alternate an unbalanced plan with M, centring and scaling each time under the weights of the last plan.
 
+    `centring` has the weights for the first round, if better ones are known than the populations' own.
     `geometry` is an alignment of the neighbourhood graphs, which then takes half of the cost.
     `levels` is one of groups by their profiles, which takes the share `hold`.
     """
     first_weights = Sides(populations.source.weights, populations.target.weights)
-    estimate = Estimate(first_weights)
+    estimate = Estimate(centring or first_weights)
     for number in range(rounds):
         cost = mean_term(priors, [prior.term(estimate) for prior in priors])
         if estimate.learned is not None:
@@ -68,7 +70,7 @@ def estimate_proportions(
         cost = held(cost, levels, hold)
         epsilon = _EPSILON * (cost.spread(estimate.weights) or 1)
         # Each plan starts from the first weights. Carrying the new ones over would collapse it onto a few types.
-        plan = solve(cost, first_weights, epsilon, balance=balance, tol=_TOLERANCE, max_iter=50)
+        plan = solve(cost, first_weights, epsilon, balance=balance or AUTO_BALANCE, tol=_TOLERANCE, max_iter=50)
         weights = Sides(*map(Population.reweighed, populations, plan.marginals))
         estimate = Estimate(weights, plan, _learn(plan, populations, weights), levels, hold)
     return estimate
