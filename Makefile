@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-spatialdata lint docs tutorials package benchmarks
+.PHONY: demo test test-spatialdata lint docs tutorials package benchmarks benchmarks-tiny
 
 demo: $(VENV)/.package
 	$(BIN)/rotalign demo
@@ -33,6 +33,10 @@ package: $(VENV)/.package
 
 benchmarks: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Runs every table on a few cells, and writes nothing.
+benchmarks-tiny: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks --tiny
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,6 +12,7 @@ from . import (
     downstream,
     features,
     geometry,
+    harness,
     joint,
     priors,
     readable,
@@ -78,7 +79,14 @@ def tables_for(request):
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART[.TABLE]", help=f"any of {', '.join(PARTS)}; by default all")
+parser.add_argument("--tiny", action="store_true", help="check that the tables run, on few cells, and write nothing")
+arguments = parser.parse_args()
+harness.is_tiny = arguments.tiny
 # Every name is checked before the first table starts, so that a slip does not end a long run halfway.
-tables = [function for request in parser.parse_args().parts or PARTS for function in tables_for(request)]
+tables = [function for request in arguments.parts or PARTS for function in tables_for(request)]
 for function in tables:
-    function()
+    print(f"== {function.__module__}.{function.__name__}", flush=True)
+    try:
+        function()
+    except harness.NeedsPeerError as peer:
+        print(f"ran up to the call of {peer}")

@@ -9,7 +9,7 @@ from . import references
 from .harness import over, peer, write_table
 from .peers.inputs import transfer_inputs
 from .protocol import SEEDS
-from .samples import common_type, keeping, make_sample
+from .samples import SORTED_PURITY, common_type, enriched, keeping
 from .separate import make_task
 
 PAIRS = ("cortex_atac", "blood_atac", "pbmc_adt", "pbmc_cytof", "cortex_osmfish", "hypothalamus_merfish")
@@ -20,11 +20,13 @@ SWING = 0.1
 
 
 def sample(name, kind, place, draw=0):
-    """Return a pair as it is, or with the source "depleted" of one type or "sorted" for it."""
-    if kind != "depleted":
-        return make_sample(name, draw, kind, place)
+    """Return a pair as it is, or with the source "depleted" of one type or "sorted" for it. Draws share that type."""
     task = make_task(name, draw)
-    return keeping(task, task.source_labels != common_type(task, place), slice(None))
+    if kind == "whole":
+        return task
+    chosen = common_type(make_task(name, 0), place)
+    kept = task.source_labels != chosen if kind == "depleted" else enriched(task.source_labels, chosen, SORTED_PURITY)
+    return keeping(task, kept, slice(None))
 
 
 def direct(task, seed):

@@ -13,7 +13,7 @@ from sklearn.neighbors import KNeighborsClassifier
 import rotalign as ra
 
 from . import separate
-from .harness import over, peer, write_table
+from .harness import over, peer, sized, write_table
 from .protocol import SEEDS
 
 GENES = 400
@@ -48,6 +48,7 @@ def fine_types(rng):
 
 
 def draw(profiles, shares, cells, name, rng):
+    cells = sized(cells)
     types = rng.choice(len(shares), cells, p=shares)
     parts = np.array_split(types, cells // 10_000 + 1)
     blocks = [rng.poisson(profiles[part] * rng.lognormal(0, 0.3, (len(part), 1))) for part in parts]
@@ -104,7 +105,7 @@ def run(task):
     profiles, shares = make_types(rng)
     query, truth = draw(profiles * rng.lognormal(0, effect, GENES), shares, query_cells, "q", rng)
     reference, labels = draw(profiles, shares, reference_cells, "r", rng)
-    scored = np.flatnonzero(shares[truth] == shares.min())
+    scored = np.flatnonzero(shares[truth] == shares[truth].min())
     with warnings.catch_warnings(action="ignore"):
         return {
             name: np.mean(tool(query.copy(), reference.copy(), labels, scored) == truth[scored])

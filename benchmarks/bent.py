@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import rotalign as ra
 
-from .harness import alone, timed, write_table
+from .harness import alone, sized, timed, write_table
 from .protocol import data_folder
 
 TISSUES = ("merfish", "dlpfc", "breast")
@@ -32,7 +32,8 @@ def first_section(name):
 def halves(section, shift, seed):
     """Split a section at random, then bend and turn one half. Returns both, its true places and the radius."""
     rng = np.random.default_rng(seed)
-    source, target = (section[rows].copy() for rows in np.array_split(rng.permutation(section.n_obs), 2))
+    order = rng.permutation(section.n_obs)[: sized(section.n_obs)]
+    source, target = (section[rows].copy() for rows in np.array_split(order, 2))
     truth = np.asarray(source.obsm["spatial"], float)
     radius = np.sqrt(truth.var(axis=0).sum())
     centres = truth[rng.choice(len(truth), 6, replace=False)]
@@ -82,7 +83,7 @@ def large_run(size):
     """Draw the merfish section's cells again, each a little off its place, then bend one half and align it."""
     rng = np.random.default_rng(0)
     section = first_section("merfish")
-    rows = rng.integers(section.n_obs, size=2 * size)
+    rows = rng.integers(section.n_obs, size=2 * sized(size))
     points = np.asarray(section.obsm["spatial"], float)[rows]
     points += 0.02 * points.std(axis=0) * rng.normal(size=points.shape)
     cells = pd.DataFrame(index=np.arange(len(rows)).astype(str))

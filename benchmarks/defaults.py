@@ -8,9 +8,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from rotalign._align.knowledge._proportions import ROUNDS
-
-from . import composition, priors, samples, separate, studies
+from . import across, composition, priors, samples, separate, studies
 from .harness import over, write_table
 from .protocol import FURTHER_TWO, GEOMETRY, MAIN_SIX, make_task
 
@@ -30,8 +28,8 @@ class Choice(NamedTuple):
 
 
 WITH_LINKS = (
-    Choice("loose plans", "_setup.AUTO_BALANCE", (0.3, 0.7), off=1),
-    Choice("rounds of the estimate", "_setup.ROUNDS", (4, 12), off=1),
+    Choice("loose plans", "knowledge._proportions.AUTO_BALANCE", (0.3, 0.7), off=1),
+    Choice("rounds of the estimate", "knowledge._placement._ROUNDS", (2, 7), off=1),
     Choice("blur of the estimate", "knowledge._proportions._EPSILON", (0.075, 0.3)),
     Choice("size of a neighbourhood", "knowledge._population._NEIGHBOURS", (8, 30), off=1),
     Choice("more weight for rare cells", "knowledge._population._BANDWIDTH", (0.1, 0.4), off=np.inf),
@@ -40,20 +38,23 @@ WITH_LINKS = (
     Choice("components of many links", "knowledge._links._COMPONENTS", (30, 100)),
     Choice("directions of a prior", "knowledge._prior._RANK", (15, 50)),
     Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
-    Choice("refining by all links", "_alignment._DETAIL_WEIGHT", (0.4, 1.5), off=0),
+    Choice("refining by all links", "knowledge._detail._WEIGHT", (0.4, 1.5), off=0),
     Choice("more blur in the final plan", "_alignment._BLUR_WITH_LINKS", (5,), off=1),
 )
 WITH_SORTED_SAMPLES = (
-    Choice("a narrow composition", "knowledge._narrowing._BREAK_EVEN", (0.2,), off=np.inf),
-    Choice("groups of cells", "knowledge._population._GROUPS", ((4, 25),)),
+    Choice("many starts", "knowledge._levels._STARTS", off=1),
+    Choice("several groupings", "knowledge._population.GROUP_COUNTS", off=(40,)),
+    Choice("weight of the differences", "knowledge._levels._DIFFERENCES_WEIGHT", (2,)),
+    Choice("only the most variable links", "knowledge._levels._MOST_FEATURES", off=100_000),
+    Choice("less trust in few links", "knowledge._placement._FEATURES_FOR_HALF_TRUST", off=0),
+    Choice("levels in the loop", "knowledge._placement._MOST_HOLD", off=0),
     Choice("more blur in a narrow plan", "_alignment._BLUR_WHEN_NARROW", off=2.5),
-    Choice("profiles in `rot_mass`", "knowledge._counterparts._PROFILE_WEIGHT", (0.1,)),
 )
 WITH_KNOWN_CELLS = (
     Choice("ridge", "knowledge._anchors._RIDGE", (3, 30)),
     Choice("components as predictors", "knowledge._anchors._COMPONENTS_WEIGHT", (1,), off=0),
     Choice("less trust in few cells", "knowledge._anchors._CELLS_FOR_HALF_TRUST", (20,), off=0),
-    Choice("geometry in the first rounds", "knowledge._proportions._ROUNDS_WITHOUT_GEOMETRY", (0, 4), off=ROUNDS),
+    Choice("geometry in the first rounds", "knowledge._proportions._ROUNDS_WITHOUT_GEOMETRY", (0, 4), off=np.inf),
     Choice("the prior's share of the cost", "_setup._PRIOR_SHARE", (0.25, 1)),
 )
 WITH_GEOMETRY = (
@@ -87,11 +88,9 @@ def with_links(name, seed):
 
 
 def with_sorted_samples(name, seed):
-    """Return the mean accuracy on a whole and a sorted sample. A sure label adds a tenth if right, and -1 if not."""
-    place = seed % 2
-    whole, sorted_, novel = (samples.our_scores(samples.make_sample(name, seed, kind, place)) for kind in samples.KINDS)
-    sure = np.mean([run["sure and right"] / 10 - run["sure and wrong"] for run in (whole, sorted_, novel)])
-    return (whole["accuracy"] + sorted_["accuracy"]) / 2 + sure
+    """Return the mean accuracy on a whole, a depleted and a sorted sample."""
+    tasks = (across.sample(name, kind, seed % len(places), seed) for kind, places in across.PLACES.items())
+    return np.mean([task.align().score()["accuracy"] for task in tasks])
 
 
 def with_known_cells(name, seed):

@@ -1,5 +1,6 @@
 """Running tasks and peers, and writing results."""
 
+import io
 import logging
 import multiprocessing
 import os
@@ -10,6 +11,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from itertools import product
 from pathlib import Path
 from unittest.mock import patch
@@ -43,6 +45,18 @@ PEERS = {
     "scib": ["scib-metrics==0.5.10"],
 }
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+#: A tiny run only shows that each table's code works. It takes few cells and one set, and stops at the first peer.
+TINY_CELLS = 600
+is_tiny = False
+
+
+class NeedsPeerError(Exception):
+    """Ends a table of a tiny run, as the peers take gigabytes to install."""
+
+
+def sized(cells):
+    """Return the number of cells to use where a table asks for so many."""
+    return min(cells, TINY_CELLS) if is_tiny else cells
 
 
 def _quietly(function, *arguments, **options):
@@ -58,7 +72,12 @@ def over(function, **axes):
     For accuracy only: timings need the machine to themselves.
     """
     points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-    found = joblib.Parallel(-1)(joblib.delayed(_quietly)(function, **point) for point in points)
+    if is_tiny:
+        first = {axis: points[0][axis] for axis in ("name", "seed", "run") if axis in axes}
+        once = cache(lambda number: _quietly(function, **points[number]))
+        found = [once(points.index(point | first)) for point in points]
+    else:
+        found = joblib.Parallel(-1)(joblib.delayed(_quietly)(function, **point) for point in points)
     rows = (
         point | row
         for point, rows in zip(points, found, strict=True)
@@ -69,6 +88,8 @@ def over(function, **axes):
 
 def alone(function, *arguments, **options):
     """Call `function` in a new process, and add that process's peak memory to the dictionary that it returns."""
+    if is_tiny:
+        return _with_peak(function, *arguments, **options)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *arguments, **options).result()
 
@@ -109,6 +130,8 @@ def timed(function, *arguments, **options):
 
 def peer(name, job, **arrays):
     """Run a job of `peers/run_<name>.py` in that peer's own environment, which is made on first use."""
+    if is_tiny:
+        raise NeedsPeerError(name)
     environment = PEERS_FOLDER / name
     python = environment / "bin" / "python"
     if not (environment / "ready").exists():
@@ -146,9 +169,9 @@ def write_table(name, table):
     )
     lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
     text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text, "utf-8")
-    print(f"{name}\n{text}", flush=True)
+    if not is_tiny:
+        (RESULTS / f"{name}.md").write_text(text, "utf-8")
+        print(f"{name}\n{text}", flush=True)
 
 
 def read_rows(name):
@@ -166,5 +189,5 @@ def read_table(name):
 
 
 def write_figure(name, figure):
-    figure.savefig(RESULTS / f"{name}.png", dpi=110)
+    figure.savefig(io.BytesIO() if is_tiny else RESULTS / f"{name}.png", dpi=110)
     plt.close(figure)

@@ -13,6 +13,8 @@ from mudata import MuData, read_h5mu
 
 import rotalign as ra
 
+from .harness import sized
+
 MAIN_SIX = ("scgem", "snareseq", "pbmc_multiome", "pbmc_cite", "pbmc_wnn", "bmmc_cite")
 HARD_TWO = ("patchseq", "cortex_snare")
 FURTHER_TWO = ("shareseq", "cbmc")
@@ -107,6 +109,7 @@ def make_task(name, seed, split="same", size=3000, keep_target=None):
     rng, labels = np.random.default_rng(seed), source.obs["cell_type"].to_numpy(object)
     order = rng.permutation(source.n_obs)
     half = len(order) // 2
+    size = sized(size)
     rows = (
         (order[:size], rng.permutation(order[:size])) if split == "same" else (order[:half][:size], order[half:][:size])
     )

@@ -15,7 +15,7 @@ from mudata import MuData
 import rotalign as ra
 
 from .geometry import moscot
-from .harness import alone, read_rows, timed, typical, write_figure, write_table
+from .harness import alone, read_rows, sized, timed, typical, write_figure, write_table
 from .protocol import GEOMETRY, load, make_task
 
 NOISE = 0.1
@@ -23,6 +23,7 @@ NOISE = 0.1
 
 def resampled(size):
     """Draw cells of pbmc_multiome with noise of a tenth of each column's deviation. Returns them and the true rows."""
+    size = sized(size)
     rng, sides = np.random.default_rng(0), load("pbmc_multiome")
     total = next(iter(sides.values())).n_obs
     cells = rng.permutation(total)[:size] if size <= total else rng.integers(total, size=size)

@@ -13,7 +13,7 @@ from sklearn.preprocessing import scale
 
 import rotalign as ra
 
-from .harness import alone, over, peer, timed, write_table
+from .harness import alone, over, peer, sized, timed, write_table
 from .protocol import data_folder
 
 SIZES = (5_000, 20_000, 50_000)
@@ -36,7 +36,7 @@ class Sections:
         self.sides, self.genes, self.regions = {}, [], []
         for section in names:
             rows = rng.permutation(np.flatnonzero(adata.obs["section"] == section))
-            rows = rng.choice(rows, size) if size else rows
+            rows = rng.choice(rows, sized(size)) if size else rows[: sized(len(rows))]
             obsm = {"spatial": adata.obsm["spatial"][rows].astype(float), "pcs": pcs[rows]}
             if size:  # resampled spots get noise, so that they are not copies
                 obsm = {

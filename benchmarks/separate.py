@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import rotalign as ra
 
-from .harness import alone, by_set, one_core, over, peer, timed, write_table
+from .harness import alone, by_set, one_core, over, peer, sized, timed, write_table
 from .peers.inputs import glue_inputs, transfer_inputs
 from .protocol import SEEDS, data_folder
 
@@ -173,7 +173,7 @@ def make_task(name, seed, size=2000):
     source, target = whole.uns["source"], whole.uns["target"]
     sides, labels = {}, {}
     for side in (source, target):
-        kept = whole[side][rng.permutation(whole[side].n_obs)[:size]].copy()
+        kept = whole[side][rng.permutation(whole[side].n_obs)[: sized(size)]].copy()
         cells = pd.DataFrame(index=[f"{side}-{row}" for row in range(kept.n_obs)])
         sides[side] = AnnData(kept.X, obs=cells, var=kept.var, obsm=dict(kept.obsm))
         labels[side] = np.array(kept.obs["cell_type"].tolist())

@@ -11,7 +11,7 @@ from rotalign._align.geometry._search import Summary
 from rotalign._threads import blocks, in_threads, thread_count
 from rotalign.core._problem import Problem
 
-from .harness import peer, timed, write_table
+from .harness import peer, sized, timed, write_table
 
 
 def best(function, repeats=3):
@@ -19,7 +19,7 @@ def best(function, repeats=3):
 
 
 def kernel():
-    size = 10_000
+    size = sized(10_000)
     source, target = np.random.default_rng(0).standard_normal((2, size, 20), np.float32) / 20**0.5
     columns = [np.ascontiguousarray(target[part].T) for part in blocks(size, 500)]
 

@@ -10,6 +10,7 @@ from anndata import AnnData, read_h5ad
 from mudata import MuData, read_h5mu
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
+from .harness import sized
 from .protocol import data_folder
 from .separate import common_types, kind_of
 
@@ -68,7 +69,7 @@ def draw_cells(modalities, rng):
     """Return the sample and type of some of each sample's cells, in random order and under their published names."""
     cells = pd.concat(adata.obs[["batch", "cell_type"]].astype(str) for adata in modalities.values())
     cells = cells[~cells.index.duplicated()]
-    return cells.iloc[rng.permutation(len(cells))].groupby("batch").head(SAMPLE_SIZE)
+    return cells.iloc[rng.permutation(len(cells))].groupby("batch").head(sized(SAMPLE_SIZE))
 
 
 def leave_in_one_sample(cells):

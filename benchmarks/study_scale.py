@@ -11,7 +11,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import rotalign as ra
 
-from .harness import alone, timed, write_table
+from .harness import alone, sized, timed, write_table
 from .study_peers import harmonised
 from .study_protocol import NEIGHBOURS, mixing
 from .transcriptomes import COUNTS, GENES, TYPES, draw_counts, molecule_pools, scanpy_pca, type_profiles
@@ -32,7 +32,9 @@ BATCH_BY_TYPE_SPREAD = 0.3
 
 def draw_types(cells, batches, rng):
     """Return the types of each batch's cells. Batches are of equal size, and each has its own proportions."""
-    return [rng.choice(TYPES, cells // batches, p=rng.dirichlet(np.full(TYPES, 2))) for _ in range(batches)]
+    size = cells // batches
+    batches = max(sized(cells) // size, 2)
+    return [rng.choice(TYPES, sized(size), p=rng.dirichlet(np.full(TYPES, 2))) for _ in range(batches)]
 
 
 def cell_table(types):

@@ -11,7 +11,7 @@ from mudata import MuData
 
 import rotalign as ra
 
-from .harness import alone, read_table, timed, write_table
+from .harness import alone, read_table, sized, timed, write_table
 
 GENES = 15_000
 TYPES = 12
@@ -63,7 +63,7 @@ def simulate(target_size, seed=0, source_size=None, genes=GENES):
     rng = np.random.default_rng(seed)
     profiles = type_profiles(rng, genes)
     sides, labels = {}, {}
-    for side, size in {"source": source_size or target_size, "target": target_size}.items():
+    for side, size in {"source": sized(source_size or target_size), "target": sized(target_size)}.items():
         proportions = rng.dirichlet(np.full(TYPES, 2))
         efficiency = rng.lognormal(0, 0.5, genes)
         types = rng.choice(TYPES, size, p=proportions)  # cell by cell, so their order tells nothing
