@@ -162,7 +162,7 @@ def test_batches_are_removed_from_the_profiles():
 
 
 def test_a_corrected_reference_labels_a_query_that_has_only_some_of_its_types():
-    cells = study({"a": (100, 40, 40, 60, 30), "b": (0, 100, 70, 0, 70), "query": (0, 80, 65, 0, 65)}, effect=0.3)
+    cells = study({"a": (60, 60, 60, 50, 60), "b": (0, 100, 70, 0, 70), "query": (0, 80, 65, 0, 65)}, effect=0.3)
     is_query = cells.obs["donor"] == "query"
     reference = ra.tl.make_reference(cells[~is_query].copy(), "cell_type", "donor")
     obs = ra.tl.annotate(cells[is_query].copy(), reference, copy=True).obs
