@@ -23,8 +23,8 @@ _MOST_FEATURES = 300
 _DIFFERENCES_WEIGHT = 3
 #: The share of a sum of squares that always counts as unexplained, so that its logarithm is finite.
 _LEAST_MISFIT = 1e-3
-#: Lineages differ along about this many axes.
-_LINEAGE_AXES = 3
+#: Types differ along about this many axes.
+_TYPE_AXES = 15
 #: A profile's markers are this many features, in which it lies furthest from the centre.
 _MARKERS = 50
 #: Profiles are of about one type while their cosine is within about this of 1.
@@ -103,16 +103,18 @@ class Levels(NamedTuple):
         return Matches(*(np.concatenate([last, first[:1]]) for last, first in zip(steps[-1], steps[0], strict=True)))
 
     def narrowness(self, shares: Array, weights: Array) -> Array:
-        """Return the share of the whole's variance, under its `weights`, that is lost under other shares of its groups.
+        """Return how little of the whole, under its `weights`, some other shares of its groups cover.
 
-        It is 0 for a whole sample, and near 1 for a single type. Only the leading axes count, as the rest are noise.
+        That is 1 − their variance / (the whole's variance + the squared distance between the two means): 0 for a whole
+        sample, and near 1 for a single type. Only the leading axes count, as the rest are mostly noise.
         """
-        axes = np.linalg.svd(self.whole * np.sqrt(weights)[:, None], full_matrices=False).Vh[:_LINEAGE_AXES]
-        places = self.whole @ axes.T
-        narrowed, whole = (
-            one @ squared_lengths(places) - np.sum((one @ places) ** 2, axis=-1) for one in (shares, weights)
-        )
-        return np.asarray(np.clip(1 - narrowed / (whole + 1e-30), 0, 1) * (whole > 0))
+        centred = self.whole - weights @ self.whole
+        axes = np.linalg.svd(centred * np.sqrt(weights)[:, None], full_matrices=False).Vh[:_TYPE_AXES]
+        places = centred @ axes.T
+        distances = np.sum((shares @ places) ** 2, axis=-1)
+        reach = weights @ squared_lengths(places) + distances
+        variances = shares @ squared_lengths(places) - distances
+        return np.asarray(np.clip((reach - variances) / (reach + 1e-30), 0, 1))
 
 
 def _starts(whole: Array, weights: Array) -> Array:

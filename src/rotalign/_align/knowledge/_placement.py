@@ -30,10 +30,9 @@ _FEATURES_FOR_HALF_TRUST = 150
 _LEAST_ENRICHMENT = 0.01
 #: A cell is matched elsewhere if the profiles of its two matches have a lower cosine than this.
 _SAME_PLACE = 0.5
-#: Between these narrownesses, the levels' share of the cost grows from nothing to `_MOST_HOLD`.
+#: Between these narrownesses, the levels' share of the loop's cost grows from nothing to all of it.
 #: Within one type, the other terms are mostly noise.
-_HOLDING = (0.3, 0.8)
-_MOST_HOLD = 0.95
+_HOLDING = (0.25, 0.55)
 #: From a placement, the loop has little left to find.
 _ROUNDS = 4
 
@@ -124,9 +123,9 @@ class Placement:
         # Like groups share their weight, as single cells tell fine types apart better than groups do.
         by_group = pooling(self.levels.whole, whole.group_weights) @ self.enrichment + _LEAST_ENRICHMENT
         enrichment = by_group[whole.groups.members]
-        holding = float(np.interp(self.narrowness, _HOLDING, (0, 1)))
+        hold = float(np.interp(self.narrowness, _HOLDING, (0, 1)))
         features = self.levels.whole.shape[1]
-        trust = holding + (1 - holding) * features / (features + _FEATURES_FOR_HALF_TRUST)
+        trust = hold + (1 - hold) * features / (features + _FEATURES_FOR_HALF_TRUST)
         found, trusted = (weights / weights.sum() for weights in whole.weights * [enrichment, enrichment**trust])
         return estimate_proportions(
             priors,
@@ -134,7 +133,7 @@ class Placement:
             centring=Sides(part.weights, found).seen_from(self.part),
             rounds=_ROUNDS,
             levels=self._term(),
-            hold=_MOST_HOLD * holding,
+            hold=hold,
         )
 
     def _term(self) -> Cost:
