@@ -88,4 +88,71 @@ def peers():
     write_routes("across_peers", list(ROUTES)[3:], SEEDS[:1])
 
 
-TABLES = [ours, peers]
+def given_labels(task, source, target):
+    for side, labels in zip(task.sides, (source, target), strict=True):
+        side.obs["known"] = pd.Categorical(labels)
+    return {"label_key": "known"}
+
+
+def some_types(task, _):
+    """Label all but the source's commonest type."""
+    return given_labels(
+        task, pd.Series(task.source_labels).mask(lambda x: x == common_type(task, 0)), task.target_labels
+    )
+
+
+def coarser(task, _):
+    """Give the source's two commonest types one name."""
+    is_merged = np.isin(task.source_labels, [common_type(task, 0), common_type(task, 1)])
+    return given_labels(task, np.where(is_merged, "merged", task.source_labels), task.target_labels)
+
+
+def cluster_numbers(task, _):
+    """Number each side's types by size, as separate clusterings do."""
+    sides = (task.source_labels, task.target_labels)
+    return given_labels(task, *(pd.Series(side).value_counts().index.get_indexer(side).astype(str) for side in sides))
+
+
+def random_pairs(count):
+    return lambda task, rng: {
+        "pairs": np.column_stack([rng.choice(side.obs_names, count, False) for side in task.sides])
+    }
+
+
+def random_links(task, rng):
+    """Add a quarter as many links again, between random features."""
+    count = len(task.links) // 4
+    wrong = {
+        role: rng.choice(side.var_names, count) for role, side in zip(("source", "target"), task.sides, strict=True)
+    }
+    task.links = pd.concat([task.links, pd.DataFrame(wrong)]).drop_duplicates()
+    return {}
+
+
+FURTHER_KNOWLEDGE = {
+    "links alone": lambda *_: {},
+    "labels for some types": some_types,
+    "coarser labels": coarser,
+    "numbers of clusters": cluster_numbers,
+    "3 wrong pairs": random_pairs(3),
+    "10 wrong pairs": random_pairs(10),
+    "a fifth of the links wrong": random_links,
+}
+
+
+def with_knowledge(name, kind, given):
+    task = sample(name, kind, 0)
+    options = FURTHER_KNOWLEDGE[given](task, np.random.default_rng(0))
+    with warnings.catch_warnings(action="ignore"):
+        return task.align(**options).score()
+
+
+def knowledge():
+    runs = over(with_knowledge, name=PAIRS, kind=("whole", "depleted"), given=FURTHER_KNOWLEDGE)
+    accuracy = runs.pivot(index="given", columns=["name", "kind"], values="accuracy").loc[list(FURTHER_KNOWLEDGE)]
+    print(accuracy.T.round(2).to_string())
+    table = {"accuracy": accuracy.mean(axis=1), "worst change": (accuracy - accuracy.loc["links alone"]).min(axis=1)}
+    write_table("across_knowledge", pd.DataFrame(table).rename_axis("given"))
+
+
+TABLES = [ours, knowledge, peers]

@@ -47,7 +47,7 @@ WITH_SORTED_SAMPLES = (
     Choice("weight of the differences", "knowledge._levels._DIFFERENCES_WEIGHT", (2,)),
     Choice("only the most variable links", "knowledge._levels._MOST_FEATURES", off=100_000),
     Choice("less trust in few links", "knowledge._placement._FEATURES_FOR_HALF_TRUST", off=0),
-    Choice("levels in the loop", "knowledge._placement._MOST_HOLD", off=0),
+    Choice("levels in the loop", "knowledge._placement._HOLDING", off=(2, 3)),
     Choice("more blur in a narrow plan", "_alignment._BLUR_WHEN_NARROW", off=2.5),
 )
 WITH_KNOWN_CELLS = (
