@@ -16,7 +16,7 @@ def candidates(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     A ``candidate`` above 0 runs the search all the same, and is an error if that finds no such rival.
 
     Where one side may be sorted or enriched, the two rows are instead the wide and the narrow composition.
-    For those, a gap under 10% is close.
+    For those, a gap under 5% is close.
 
     Parameters
     ----------

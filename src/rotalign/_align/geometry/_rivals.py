@@ -14,7 +14,7 @@ from ._search import Starts, Summary
 #: Objectives within this share of the best can't be told from it.
 CLOSE = 0.02
 #: Compositions are compared on a few dozen groups of cells, which tells them apart far less sharply.
-CLOSE_COMPOSITIONS = 0.1
+CLOSE_COMPOSITIONS = 0.05
 #: Maps within this share of the best are still offered as candidates.
 _LISTED = 0.1
 #: A cell has moved if its match lies this far off in graph coordinates, where two cells lie about 1.4 apart.

@@ -28,6 +28,8 @@ _TARGET_HANDICAP = 0.7
 _FEATURES_FOR_HALF_TRUST = 150
 #: Added to each group's enrichment, so that the loop can still find a type that the search missed.
 _LEAST_ENRICHMENT = 0.01
+#: On a wide sample, a small group that seems far enriched mostly shares a few features with a common type.
+_MOST_ENRICHMENT = 2
 #: A cell is matched elsewhere if the profiles of its two matches have a lower cosine than this.
 _SAME_PLACE = 0.5
 #: Between these narrownesses, the levels' share of the loop's cost grows from nothing to all of it.
@@ -124,6 +126,7 @@ class Placement:
         by_group = pooling(self.levels.whole, whole.group_weights) @ self.enrichment + _LEAST_ENRICHMENT
         enrichment = by_group[whole.groups.members]
         hold = float(np.interp(self.narrowness, _HOLDING, (0, 1)))
+        enrichment = np.minimum(enrichment, _MOST_ENRICHMENT / (1 - hold + 1e-9))
         features = self.levels.whole.shape[1]
         trust = hold + (1 - hold) * features / (features + _FEATURES_FOR_HALF_TRUST)
         found, trusted = (weights / weights.sum() for weights in whole.weights * [enrichment, enrichment**trust])
