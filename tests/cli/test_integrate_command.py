@@ -96,6 +96,7 @@ def test_each_file_is_a_sample_and_one_table_of_labels_names_all(donors, tmp_pat
         assert (saved[:, own["rna"].var_names].X != own["rna"].X).nnz == 0
         assert saved.X.sum() == own["rna"].X.sum()
     table = pd.read_csv("cells.tsv", sep="\t")
+    assert set(table.pop("cell_type_rot_verdict")) == {"supported"}
     assert list(table) == ["cell", "barcode", "rot_sample", "cell_type_rot", "cell_type_rot_probability", "rot_mass"]
     assert list(table["barcode"]) == 3 * BARCODES
     assert np.mean(table["cell_type_rot"].to_numpy() == truth.to_numpy()) > 0.95

@@ -59,7 +59,8 @@ def test_labels_from_a_table_reach_the_right_cells(tmp_path, capsys):
     assert align(*flags, "--table", "out.tsv", "--json", "--require-supported") == 0
 
     header, *rows = read_rows(tmp_path / "out.tsv")
-    assert header == ["cell", "Loupe_fit", "Loupe_fit_probability", "some_fit", "some_fit_probability", "fit_mass"]
+    assert header[6:] == ["Loupe_fit_verdict", "some_fit_verdict"]
+    assert header[:6] == ["cell", "Loupe_fit", "Loupe_fit_probability", "some_fit", "some_fit_probability", "fit_mass"]
     assert [row[0] for row in rows] == list(truth.index)
     assert np.mean([row[1] == truth[row[0]] for row in rows]) > 0.9
     written = read()
@@ -95,7 +96,7 @@ def test_require_supported_writes_everything_and_exits_with_3(n_links, verdict, 
 def test_names_labels_and_titles_stay_text(name, awkward, tmp_path):
     assert align(*awkward, "--table", name) == 0
     header, *rows = read_rows(tmp_path / name)
-    assert header == ["cell", "'@NK_T_rot", "'@NK_T_rot_probability", "rot_mass"]
+    assert header == ["cell", "'@NK_T_rot", "'@NK_T_rot_probability", "rot_mass", "'@NK_T_rot_verdict"]
     assert [row[0] for row in rows[: len(NAMES)]] == ["'=1+1", "'+a", "'-b", "'@c", *NAMES[4:]]
     assert {row[1] for row in rows[:-1]} <= {"'=A", "007", "NA", LABELS["D"]}
     assert "'=A" in {row[1] for row in rows}

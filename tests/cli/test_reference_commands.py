@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from helpers import tissue
 
+import rotalign as ra
 from rotalign.cli import main
 
 ATLAS = (200, 150, 100, 50)
@@ -55,7 +56,10 @@ def test_a_bad_sample_does_not_stop_the_others(folder, tmp_path, capsys):
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["ann.h5ad", "bob.h5ad"]
 
     table = pd.read_csv(tmp_path / "cells.tsv", sep="\t")
-    assert list(table) == ["cell", "sample", "cell_type_rot", "cell_type_rot_probability", "rot_mass", "verdict"]
+    assert list(table)[:6] == ["cell", "sample", "cell_type_rot", "cell_type_rot_probability", "rot_mass", "verdict"]
+    verdicts = ra.get.composition(anndata.read_h5ad(tmp_path / "out" / "bob.h5ad"), "cell_type")["verdict"]
+    rows = table[table["sample"] == "bob"]
+    assert list(rows["cell_type_rot_verdict"]) == list(verdicts[rows["cell_type_rot"]])
     truth = anndata.read_h5ad(folder / "bob.h5ad").obs["cell_type"].astype(str)
     assert (table[table["sample"] == "bob"].set_index("cell")["cell_type_rot"] == truth).mean() > 0.98
     overview = (tmp_path / "all.html").read_text("utf-8")

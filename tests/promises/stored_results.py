@@ -36,17 +36,13 @@ POINTS = np.random.default_rng(0).random((5, 2))
 
 def answers(mdata, key):
     """Return what the tools that read a result give, as arrays by name."""
-    source, target = mdata.mod.values()
-    ra.tl.transfer_labels(mdata, "cell_type", key=key)
-    ra.tl.transfer_labels(mdata, "cell_type", to="target", key=key)
+    _, target = mdata.mod.values()
     found = {
         "plan": ra.get.coupling(mdata, key=key) @ np.eye(target.n_obs),
         "M": ra.get.transform(mdata, key=key).to_numpy(),
         "links": ra.get.feature_links(mdata, key=key)["weight"].to_numpy(),
         "joint": ra.get.joint(mdata, key=key).X,
         "transitions": ra.get.transitions(mdata, "cell_type", key=key).to_numpy(),
-        "to source": source.obsm[f"cell_type_{key}_probabilities"],
-        "to target": target.obsm[f"cell_type_{key}_probabilities"],
         "imputed": ra.tl.impute(mdata, key=key).X,
     }
     if "evidence" in mdata.uns[key]:

@@ -209,3 +209,26 @@ def test_map_cells_warns_of_cells_that_fit_nowhere(modality):
     new.var_names = np.random.default_rng(0).permutation(new.var_names)
     with pytest.warns(UserWarning, match="lie far from all cells.*ra.tl.annotate"):
         ra.tl.map_cells(mdata, new, modality=modality)
+
+
+def test_an_interrupt_while_labelling_leaves_the_query_as_it_was(reference, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("rotalign.get._transfer.infer", interrupt)
+    query = query_of()
+    before = fingerprint(query)
+    with pytest.raises(KeyboardInterrupt):
+        ra.tl.annotate(query, reference)
+    assert fingerprint(query) == before
+
+
+def test_a_reference_of_one_type_does_not_vouch_for_a_whole_sample(reference):
+    query = query_of()
+    with pytest.warns(UserWarning, match="no counterpart"):
+        ra.tl.annotate(query, reference[reference.obs["cell_type"] == "A"])
+    assert np.mean((query.obs["rot_mass"] > 0.5) == (query.obs["cell_type"] == "A")) > 0.9
+
+
+def test_a_dozen_cells_get_the_labels_that_they_get_among_many(reference):
+    assert is_right(ra.tl.annotate(query_of()[:12], reference, copy=True)).all()

@@ -39,7 +39,7 @@ def test_a_few_labels_in_every_sample_are_enough(adata):
 
 
 def test_a_rare_label_keeps_its_vote_where_voters_are_thinned(adata, monkeypatch):
-    monkeypatch.setattr("rotalign._study._neighbours._MOST_GIVERS", 100)
+    monkeypatch.setattr("rotalign._spaces._thinning.thinned.__defaults__", (100,))
     is_rare = adata.obs["cell_type"] == "type3"
     is_hidden = is_rare & (is_rare.cumsum() > 12)
     adata.obs["some"] = adata.obs["cell_type"].where(~is_hidden)
@@ -54,6 +54,18 @@ def test_the_composition_counts_each_sample(adata):
     assert table["unmatched"].max() < 0.05
 
 
+def test_each_type_gets_a_verdict_from_the_cells_that_received_it(adata):
+    adata.obs["some"] = adata.obs["cell_type"].where(adata.obs["donor"] == "b")
+    assert set(ra.get.composition(adata, "some")["verdict"]) == {"supported"}
+
+
+def test_fractions_are_carried_as_means(adata):
+    times = adata.obs["cell_type"].cat.codes + 0.5
+    adata.obs["time"] = times.where(adata.obs["donor"] == "b")
+    ra.tl.transfer_labels(adata, "time")
+    assert np.mean(np.abs(adata.obs["time_rot"] - times) < 0.1) > 0.97
+
+
 def test_a_study_survives_saving_and_slicing(adata, tmp_path):
     adata.write_h5ad(tmp_path / "study.h5ad")
     saved = anndata.read_h5ad(tmp_path / "study.h5ad")
@@ -62,7 +74,7 @@ def test_a_study_survives_saving_and_slicing(adata, tmp_path):
     assert "known_rot" not in saved.obs
     is_known_type = part.obs["cell_type"] != "type3"
     assert (part.obs["known_rot"].astype(str) == part.obs["cell_type"].astype(str))[is_known_type].mean() > 0.98
-    assert list(ra.get.composition(part, "known")) == ["a_share", "c_share", "unmatched"]
+    assert list(ra.get.composition(part, "known")) == ["a_share", "c_share", "unmatched", "verdict"]
     part.write_h5ad(tmp_path / "part.h5ad")
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assemble, quiet_mudata, right_from_others, round_trip, share_of_like_neighbours, study
+from helpers import assemble, quiet_mudata, right_from_others, round_trip, share_of_like_neighbours, study, tissue
 
 import rotalign as ra
 
@@ -170,7 +170,7 @@ def test_a_mosaic_survives_saving_slicing_and_updating(bridged, tmp_path):
     np.testing.assert_array_equal(found.X, expected[found.obs_names].X)
     np.testing.assert_array_equal(part.obsm["X_rot_joint"], expected[part.obs_names].X)
     assert part.obs["rot_mass"].notna().all()
-    assert list(ra.get.composition(part, "cell_type")) == ["a_share", "b_share", "c_share", "unmatched"]
+    assert list(ra.get.composition(part, "cell_type")) == ["a_share", "b_share", "c_share", "unmatched", "verdict"]
 
 
 def test_the_plot_draws_each_cell_once(bridged):
@@ -191,4 +191,23 @@ def test_a_pairwise_fit_and_a_study_replace_each_other():
     ra.tl.rot_align(mdata, batch_key="donor")
     assert "rot_sample" not in mdata["rna"].obs
     ra.tl.integrate(mdata, "donor")
-    assert set(mdata["rna"].obsm) == {"X_rot_joint"}
+    assert set(mdata["rna"].obsm) == {"X_rot_joint", "rot_linked"}
+
+
+def test_links_are_not_blamed_for_cells_that_have_no_counterpart():
+    sizes = {"a": [80, 80, 80, 80, 0], "b": [40, 40, 40, 40, 260]}
+    mdata = mosaic({"panel": "b", "rna": "a"}, sizes, linked=["rna"])
+    with pytest.warns(UserWarning, match="Most cells of 'b' have no counterpart") as caught:
+        ra.tl.integrate(mdata, "donor")
+    assert not any("did not pass" in str(warning.message) for warning in caught)
+
+
+def test_labels_cross_links_with_the_doubts_that_a_pairwise_fit_has():
+    mdata = tissue((200,) * 4, (200,) * 4, alike_in=12)
+    mdata["reference"].obs["known"] = mdata["reference"].obs["cell_type"]
+    ra.tl.integrate(mdata, links=[(gene, gene) for gene in mdata["query"].var_names[:12]])
+    ra.tl.transfer_labels(mdata, "known")
+    obs = mdata["query"].obs
+    is_alike = obs["cell_type"].isin(["A", "B"])
+    assert obs["known_rot_probability"][is_alike].max() < 0.7 < obs["known_rot_probability"][~is_alike].median()
+    assert list(ra.get.composition(mdata, "known")["verdict"]) == ["ambiguous", "ambiguous", "supported", "supported"]

@@ -8,10 +8,10 @@ from helpers import tissue
 from scipy.spatial.distance import cdist
 
 import rotalign as ra
+from rotalign._align._label_model import LabelProfiles
 from rotalign._machine._memory import Limit
 from rotalign._store._result import Result
 from rotalign._types import Side
-from rotalign.get._transfer import LabelEvidence
 
 
 @pytest.fixture(scope="module")
@@ -55,17 +55,17 @@ def test_votes_are_the_shares_of_the_dense_plan(solver, monkeypatch):
 
 
 def test_labels_compared_in_blocks_are_as_if_compared_at_once():
-    places = np.random.default_rng(0).normal(size=(300, 3))
-    measured = 2 * np.arange(300)
-    evidence = LabelEvidence(np.ones(600), measured, places)
-    distances = cdist(places, places) + np.diag(np.full(300, np.inf))
-    nearest, separation = evidence.nearest()
+    places = np.random.default_rng(0).normal(size=(150, 3))
+    measured = 2 * np.arange(150)
+    profiles = LabelProfiles(np.repeat(places, 2, axis=0), np.zeros(3), np.tile([100, 1], 150))
+    distances = cdist(places, places) + np.diag(np.full(150, np.inf))
+    nearest, separation = profiles.nearest()
     np.testing.assert_array_equal(nearest[measured], measured[distances.argmin(axis=1)])
     np.testing.assert_allclose(separation[measured], distances.min(axis=1))
-    odds = np.exp(-2 * distances**2)
-    np.testing.assert_allclose(evidence.confusion.diagonal()[measured], 1 / (1 + odds.sum(axis=1)), rtol=0.02)
+    kept = profiles.confusion(np.zeros(300)).diagonal()
+    np.testing.assert_allclose(kept[measured], 1 / (1 + np.exp(-(distances**2) / 0.35).sum(axis=1)), rtol=0.02)
     assert (nearest[1::2] == -1).all()
-    assert (evidence.confusion.diagonal()[1::2] == 1).all()
+    assert (kept[1::2] == 1).all()
 
 
 def test_hundreds_of_known_labels_are_followed_in_few_columns():

@@ -87,7 +87,8 @@ def test_the_wide_composition_is_a_rival_that_can_be_picked(tmp_path):
     with warnings.catch_warnings(action="ignore"):
         ra.tl.rot_align(mdata, candidate=1)
     assert ra.get.candidates(mdata)["chosen"].tolist() == [False, True]
-    assert share_right(mdata, "query") < 0.5
+    assert plan_of(mdata)[:, mdata["reference"].obs["cell_type"] == "A"].sum() < 0.5
+    ra.tl.transfer_labels(mdata, "cell_type")
     assert mdata["query"].obs["cell_type_rot_probability"].median() <= 0.6
 
 

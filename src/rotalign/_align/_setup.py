@@ -20,6 +20,7 @@ from .geometry._rivals import Rivals
 from .knowledge._choice import TestedKnowledge, choose_composition
 from .knowledge._detail import detail_of, detail_weight
 from .knowledge._knowledge import Knowledge, Links
+from .knowledge._linked_space import LinkedSpace, linked_space
 from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
@@ -54,6 +55,8 @@ class Setup:
     reference_rows: Array | None = None
     #: The cosine of the cells' linked features, by which the plan is refined, and what it counts for.
     detail: tuple[Cost, float] | None = None
+    #: All cells among the linked features, from which labels are learned.
+    linked: LinkedSpace | None = None
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,12 @@ def set_up(
 
     # 2. Test the knowledge, and estimate the proportions from what holds.
     tested = _test_knowledge(knowledge, reference, settings, rng)
+    links = knowledge.links
+    if links and tested.priors.opposite_is_better and links.sign_is_open:
+        links = links._replace(weights=-links.weights)
+    linked = _linked(links, tested, reference)
     views = Sides(sketches.source.view, sketches.target.view)
-    detail = _detail(knowledge.links, tested, views)  # it holds all cells' links for a while, so it comes early
+    detail = _detail(links, tested, views)  # it holds all cells' links for a while, so it comes early
 
     # 3. Centre and scale under those proportions.
     solved_weights = weights
@@ -160,7 +167,16 @@ def set_up(
         composition=tested.composition,
         reference_rows=sketches.source.rows,
         detail=detail,
+        linked=linked,
     )
+
+
+def _linked(links: Links | None, tested: TestedKnowledge, reference: _Reference) -> LinkedSpace | None:
+    """Return what labels will be learned from, if the links have a say in the fit."""
+    if links is None or links.profiles is not None or tested.populations is None:
+        return None
+    validated = any(prior.kind == "links" for prior in tested.priors.used)
+    return linked_space(links, tested.populations, reference.sketches, tested.estimate.weights, validated=validated)
 
 
 def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -> tuple[Cost, float] | None:
@@ -174,8 +190,6 @@ def _detail(links: Links | None, tested: TestedKnowledge, views: Sides[Array]) -
     weight *= 1 - composition.narrowness**2  # within one type it follows noise
     if not has_many or links.profiles is not None or not weight:
         return None
-    if tested.priors.opposite_is_better and links.sign_is_open:
-        links = links._replace(weights=-links.weights)
     return detail_of(links, views, composition.weights), weight
 
 
@@ -191,7 +205,7 @@ def _test_knowledge(
     sketches = reference.sketches
     as_given = Estimate(Sides(sketches.source.weights, sketches.target.weights))
     if not settings.prior_weight or not any(knowledge):
-        return TestedKnowledge(Priors(), as_given)
+        return TestedKnowledge(Priors(), None, as_given)
 
     automatic = settings.balance == "auto"
     cells_per_row = knowledge.links.cells_per_row if knowledge.links else Sides(1.0, 1.0)
@@ -206,7 +220,7 @@ def _test_knowledge(
         if matched := match_profiles(knowledge.links, others, populations, sketches, reference.weights, rng):
             return matched
     priors = Priors.of(knowledge, sketches, populations, lambda: reference.graphs, rng, may_narrow=automatic)
-    tested = TestedKnowledge(priors, as_given)
+    tested = TestedKnowledge(priors, populations, as_given)
     needs_estimate = priors.are_strong or (automatic and priors.used)
     if not needs_estimate:
         return tested
@@ -218,7 +232,9 @@ def _test_knowledge(
         geometry, _ = _guide_from_graphs(reference, tested, prior, start=None, candidate=0, rng=rng)
     if automatic:
         return choose_composition(priors, populations, sketches, reference.weights, geometry, settings.candidate)
-    return TestedKnowledge(priors, estimate_proportions(priors.used, populations, balance=settings.plan_balance))
+    return TestedKnowledge(
+        priors, populations, estimate_proportions(priors.used, populations, balance=settings.plan_balance)
+    )
 
 
 class _Term(NamedTuple):

@@ -59,6 +59,15 @@ def labels(side: Modality, key: str) -> pd.Categorical:
     return pd.Categorical.from_codes(np.r_[codes, -1][found.codes], classes)
 
 
+def measurements(side: Modality, key: str) -> Array | None:
+    """Return a column as numbers, with NaN where missing, if it holds fractions. Whole numbers name clusters."""
+    values = column(side, key)
+    if not pd.api.types.is_float_dtype(values):
+        return None
+    numbers = values.to_numpy(np.float64, na_value=np.nan)
+    return numbers if (numbers[np.isfinite(numbers)] % 1).any() else None
+
+
 def batch_like_columns(side: Modality) -> dict[str, pd.Categorical]:
     """Return the columns that are named as batches are, and cut the cells into a few groups."""
     shared = [] if side.mdata is None else [str(name).removeprefix(f"{side.name}:") for name in side.mdata.obs]

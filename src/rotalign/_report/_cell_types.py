@@ -25,8 +25,8 @@ def composition(cells: DrawnCells) -> str:
     """Return a table for each column of labels."""
     explanation = paragraph(
         "Source cells count under the label that they received from the target. A label is unmatched if most of "
-        "those cells have no counterpart, and ambiguous if the linked features can't tell it from the nearest one. "
-        "It is doubtful if its markers disagree between the sides, or the whole alignment is."
+        "those cells have no counterpart, and ambiguous if the linked features or the target's own cells can't "
+        "tell it from another. It is doubtful if its cells' probabilities are low, or the whole alignment is doubtful."
     )
     return explanation + "".join(_by_label(cells.result, grouping) for grouping in cells.groupings)
 
@@ -50,15 +50,9 @@ def _by_label(result: Result, grouping: Grouping) -> str:
     return table(shown.where(shown.notna(), "–"), f"By {grouping.label!r} of {result.sides.target.name}{part}", tones)
 
 
-def leaves_cells_out(result: Result) -> bool:
-    """Say whether the fit could leave a cell unmatched, which a balanced one can't."""
-    balance = result.param("balance")
-    return result.proportions_estimated or (balance != "auto" and balance < 1)
-
-
 def counterparts(cells: DrawnCells) -> str:
     """Return the groups that are mostly unmatched, and a table for each side."""
-    if not leaves_cells_out(cells.whole):
+    if not cells.whole.leaves_cells_out:
         return paragraph(
             "This fit can't tell. It took both sides to hold the same cell types in the same proportions, "
             "so every cell was given a match, whether or not it has one."

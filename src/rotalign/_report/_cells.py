@@ -12,7 +12,7 @@ from .._evidence._verdict import SUPPORTING, shown_z
 from .._evidence._wording import KINDS
 from .._store._result import Result
 from .._types import Side
-from ._cell_types import composition, counterparts, leaves_cells_out
+from ._cell_types import composition, counterparts
 from ._drawn import DrawnCells, Grouping
 from ._features import feature_map
 from ._page import banner, figure, note, page, panel, paragraph, row, section, settings, table, warning_notes
@@ -89,7 +89,7 @@ def _joint_space(cells: DrawnCells) -> str:
         return "".join(draw(grouping.colour, f"By {grouping.label}") for grouping in cells.groupings)
 
     panels = [draw("modality", "By modality"), panel("Joint space by group", draw_groups)]
-    if leaves_cells_out(result):
+    if result.leaves_cells_out:
         for side in result.sides:
             # A few large masses would wash out the low ones, which matter here.
             side.adata.obs["mass, up to 1"] = side.adata.obs[result.slots["mass"]].clip(upper=1)

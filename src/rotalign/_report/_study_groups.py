@@ -42,7 +42,8 @@ def by_sample(study: Study) -> Groups:
 
 def by_type(study: Study) -> list[Groups]:
     """By the transferred labels; else by a column of cell types; else by clusters of the joint space."""
-    transferred = {label: study.slots.transferred(label)[0] for label in study.uns.get("transfers", {})}
+    records = study.uns.get("transfers", {})
+    transferred = {label: study.slots.transferred(label)[0] for label in records if "classes" in records[label]}
     found = [
         _groups(study, label, study.labels(column), f"Groups are {label!r}, as given or else as transferred.")
         for label, column in transferred.items()

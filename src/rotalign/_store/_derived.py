@@ -1,6 +1,7 @@
 """What the other tools add to a result, or store beside one."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ._earlier import keep_earlier_labels
 from ._records import pack, plain, unpack
 from ._result import Result
 from ._slots import VERSION, Slots, check_unclaimed
+from ._study import Study
 from ._writable import writable
 from ._write import spread_out
 
@@ -36,30 +38,53 @@ def evaluated_label(result: Result) -> str | None:
     return str(plain(result.uns["confusion"]["label_key"])) if "confusion" in result.uns else None
 
 
-def write_labels(
-    result: Result,
-    side: Side,
-    label_key: str,
-    labels: pd.Categorical,
-    probabilities: Array,
-    certainty: Array,
-    *,
-    copy: bool,
-) -> MuData | AnnData:
-    """Store transferred labels. Classes are listed in `uns`, as a column's name can't hold "NK/T"."""
+class Received(NamedTuple):
+    """What some cells received: labels with all that is known of them, or only the means of a column of numbers."""
+
+    values: pd.Categorical | Array
+    certainty: Array | None = None
+    probabilities: Array | None = None
+    #: For each label.
+    verdicts: Array | None = None
+
+    def entries(self, slots: Slots, label_key: str) -> dict[str, Any]:
+        """Return the entries for cells, by name."""
+        found = zip(slots.transferred(label_key), (self.values, self.certainty, self.probabilities), strict=True)
+        return {name: values for name, values in found if values is not None}
+
+    def record(self, name: str) -> dict[str, Array]:
+        """Return the entries of `uns`. Classes are listed there, as a column's name can't hold "NK/T"."""
+        if not isinstance(self.values, pd.Categorical):
+            return {f"{name}_means": np.array(True)}
+        classes = np.array(list(map(str, self.values.categories)), object)
+        return {name: classes, f"{name}_verdicts": np.asarray(self.verdicts, object)}
+
+
+def write_transfer(result: Result, side: Side, label_key: str, received: Received, *, copy: bool) -> MuData | AnnData:
+    """Store what one side's fitted cells received."""
     check_unclaimed(result.mdata, result.key, result.slots.transferred(label_key))
     mdata = writable(result.mdata, copy=copy)
-    rows = result.rows[side]
     adata = mdata.mod[result.sides[side].name] if isinstance(mdata, MuData) else mdata
-    classes = mdata.uns[result.key].setdefault("transfers", {}).setdefault(label_key.replace("/", "_"), {})
-    if side.word not in classes:
+    record = mdata.uns[result.key].setdefault("transfers", {}).setdefault(label_key.replace("/", "_"), {})
+    if not any(name.startswith(side.word) for name in record):
         keep_earlier_labels(adata, result.key, label_key)
-    label, probability, all_classes = result.slots.transferred(label_key)
-    adata.obs[label] = pd.Categorical.from_codes(spread_out(labels.codes, rows, adata.n_obs), labels.categories)
-    adata.obsm[all_classes] = spread_out(probabilities, rows, adata.n_obs)
-    adata.obs[probability] = spread_out(certainty, rows, adata.n_obs)
-    classes[side.word] = np.array(list(map(str, labels.categories)), object)
+    entries = received.entries(result.slots, label_key)
+    put_entries(adata, {name: spread_out(values, result.rows[side], adata.n_obs) for name, values in entries.items()})
+    record.update(received.record(side.word))
     return mdata
+
+
+def put_entries(holder: AnnData | MuData, entries: Mapping[str, Any]) -> None:
+    """Store columns in `obs`, and tables in `obsm`."""
+    for name, values in entries.items():
+        (holder.obs if values.ndim == 1 else holder.obsm)[name] = values
+
+
+def type_verdicts(result: Result | Study, label_key: str) -> dict[str, str]:
+    """Return the verdict on each label that the source, or a study's cells, received."""
+    record = result.uns["transfers"][label_key.replace("/", "_")]
+    name = "classes" if isinstance(result, Study) else Side.SOURCE.word
+    return dict(zip(plain(record[name]), plain(record[f"{name}_verdicts"]), strict=True))
 
 
 def write_mapped(adata: AnnData, key: str, rows: Array, found: dict[str, Array], *, copy: bool) -> AnnData:

@@ -12,6 +12,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._align.knowledge._linked_space import LinkedSpace
 from .._align.solving._extension import Extension
 from .._align.solving._landmarks import Groups
 from .._align.solving._matching import Matching
@@ -266,9 +267,27 @@ class Result:
         return bool(self.uns.get("proportions_estimated", False))
 
     @property
-    def has_absolute_mass(self) -> bool:
-        """Whether `rot_mass` is the chance of a counterpart. Older results measured it from the median cell."""
-        return self.proportions_estimated and bool(self.verdict.cause)
+    def leaves_cells_out(self) -> bool:
+        """Whether the fit could leave a cell unmatched, which a balanced one can't."""
+        balance = self.params.get("balance", 1)
+        return self.proportions_estimated or (balance != "auto" and balance < 1)
+
+    @property
+    def linked(self) -> LinkedSpace | None:
+        """The fitted cells among the linked features, as they were at the time of the fit, if it kept them."""
+        if "gap" not in self.uns:
+            return None
+        with self._reading():
+            gap = float(self.uns["gap"])
+        return LinkedSpace(Sides(*(self.per_cell(side, "linked") for side in Side)), gap)
+
+    def is_given(self, side: Side) -> Array:
+        """Say which fitted cells the user paired or labelled."""
+        is_given = np.zeros(self.sides[side].adata.n_obs, bool)
+        for role in ("given_pair", "given_label"):
+            if (marks := self.optional(side, role)) is not None:
+                is_given |= pd.Series(marks).eq(True).to_numpy(bool)
+        return np.asarray(is_given[self.rows[side]])
 
     @property
     def doubts_every_cell(self) -> bool:

@@ -18,6 +18,7 @@ _OBSM = {
     "joint": "X_{}_joint",
     "latent": "X_{}_latent",
     "factors": "{}_factors",
+    "linked": "{}_linked",
     "moves": "{}_moves",
     "spatial": "spatial_{}",
     "umap": "X_umap_{}",

@@ -1,5 +1,6 @@
 """Reading an integrated study, for the cells that are there now."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +9,14 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._align.knowledge._linked_space import LinkedSpace
 from .._checks import counted, preview, unknown
 from .._evidence._verdict import WORST_FIRST, Verdict
-from .._read._columns import column, find_column, first_known, labels
+from .._read._columns import column, find_column, first_known, labels, measurements
 from .._read._modality import Modality, modalities_of
 from .._study._space import Space
 from .._study._verdicts import COLUMNS
-from .._types import Array
+from .._types import Array, Sides
 from ._one_fit import SeveralFitsError, fingerprints
 from ._records import plain
 from ._slots import VERSION, Slots
@@ -145,6 +147,13 @@ class Study:
         found = self._first_known([labels(side, label_key) if has else None for side, has in pairs])
         return found.remove_unused_categories()
 
+    def measurements(self, label_key: str) -> Array | None:
+        """Return a column for the cells, from any modality that has it, if it holds measurements and not labels."""
+        holders = [side for side in self.modalities if find_column(side, label_key) is not None]
+        if all(measurements(side, label_key) is None for side in holders):
+            return None
+        return np.array(pd.to_numeric(np.asarray(self.labels(label_key), object), errors="coerce"), float)
+
     def _first_known(self, parts: list[pd.Categorical | None]) -> pd.Categorical:
         return first_known(parts, self.cells, len(self.names))
 
@@ -172,7 +181,22 @@ class Study:
         prototypes = np.asarray(self.uns["prototypes"])
         if points.shape[1:] != prototypes.shape[1:] or not np.isfinite(points).all():
             raise self._damaged(f"{self.slots['joint']!r} is not the one that was fitted")
-        return Space(points, self.samples.codes, prototypes, np.asarray(self.uns["samples"]["is_sorted"], bool))
+        return Space(points, self.samples.codes, prototypes)
+
+    @property
+    def linked(self) -> Iterator[tuple[Sides[Array], LinkedSpace]]:
+        """For each two modalities that links joined, the numbers of their cells, and those among the links."""
+        by_name = {side.name: (side, cells) for side, cells in zip(self.modalities, self.cells, strict=True)}
+        for join in self.uns.get("joins", {}).values():
+            names = plain(join["modalities"])
+            if set(names) <= set(by_name):
+                numbers, coordinates = [], []
+                for name, (start, stop) in zip(names, join["columns"], strict=True):
+                    side, cells = by_name[name]
+                    numbers.append(cells[cells >= 0])
+                    coordinates.append(np.asarray(self._entry(side, self.slots["linked"]))[cells >= 0, start:stop])
+                if all(map(len, numbers)):
+                    yield Sides(*numbers), LinkedSpace(Sides(*coordinates), float(join["gap"]))
 
     def _entry(self, side: Modality, name: str) -> Any:
         for holder in (side.adata.obsm, side.adata.obs):

@@ -1,6 +1,6 @@
 """Writing an integrated study. Everything is computed first, so that a failure leaves nothing half written."""
 
-from collections.abc import Mapping
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._study._assay import Assay
 from .._study._joint import Joint
 from .._study._mosaic import Mosaic
 from .._types import Array
+from ._derived import Received, put_entries
 from ._earlier import clear, keep_earlier_labels
 from ._one_fit import fingerprints
 from ._slots import VERSION, Slots, check_unclaimed
@@ -35,12 +36,30 @@ def study_entry(
         "verdict_advice": verdict.advice,
         "verdict_cause": verdict.cause,
         "evidence": {name: _column(values) for name, values in evidence.items()},
-        "samples": {"name": joint.samples.categories.to_numpy(object), "is_sorted": joint.space.is_sorted},
+        "samples": {"name": joint.samples.categories.to_numpy(object), "is_sorted": joint.is_sorted},
         "prototypes": joint.space.prototypes,
         "fingerprints": fingerprints(joint.space.points),
         "order": np.array([assay.modality.name for assay in assays], object),
         "modalities": {assay.modality.name: _modality_entry(assay) for assay in assays},
+        "joins": _joins(mosaic)[0],
     }
+
+
+def _joins(mosaic: Mosaic) -> tuple[dict[str, Any], dict[str, list[Array]]]:
+    """Return a record of each join by links, and each modality's coordinates in all of its joins, side by side."""
+    records = {}
+    blocks = defaultdict[str, list[Array]](list)
+    for placed in mosaic.placed:
+        if placed.linked:
+            other, linked = placed.linked
+            names = (placed.assay.modality.name, other)
+            columns = []
+            for name, coordinates in zip(names, linked.coordinates, strict=True):
+                start = sum(block.shape[1] for block in blocks[name])
+                columns.append((start, start + coordinates.shape[1]))
+                blocks[name].append(coordinates)
+            records[names[0]] = {"modalities": np.array(names, object), "columns": np.array(columns), "gap": linked.gap}
+    return records, blocks
 
 
 def _column(values: pd.Series) -> Array:
@@ -68,40 +87,39 @@ def write_study(
     """Replace whatever `key` held, and return the object written to."""
     slots = Slots(key)
     by_modality = {}
+    _, linked = _joins(mosaic)
     for placed in mosaic.placed:
         found = {"joint": joint.space.points, "mass": joint.mass.astype(np.float32), "sample": joint.samples}
         own = {slots[role]: values[placed.cells] for role, values in found.items()}
+        if blocks := linked.get(placed.assay.modality.name):
+            own[slots["linked"]] = np.hstack(blocks)
         if placed.is_namesake.any():
             own[slots["namesake"]] = placed.is_namesake
         size = placed.assay.modality.adata.n_obs
-        by_modality[placed.assay.modality.name] = {name: _spread(own[name], placed.assay.rows, size) for name in own}
+        by_modality[placed.assay.modality.name] = {name: spread_out(own[name], placed.assay.rows, size) for name in own}
 
     data = writable(data, copy=copy)
     clear(data, key, entry)
     data.uns[key] = entry
     for name, entries in by_modality.items():
-        _put(data.mod[name] if isinstance(data, MuData) else data, entries)
+        put_entries(data.mod[name] if isinstance(data, MuData) else data, entries)
     if isinstance(data, MuData):
         _put_on_top(Study(data, key), [slots[role] for role in ("joint", "mass", "sample")])
     return data
 
 
-def write_study_labels(
-    study: Study, label_key: str, labels: pd.Categorical, probabilities: Array, *, copy: bool
-) -> AnnData | MuData:
-    """Store the labels of the study's cells."""
-    names = study.slots.transferred(label_key)
-    check_unclaimed(study.data, study.key, names)
+def write_study_transfer(study: Study, label_key: str, received: Received, *, copy: bool) -> AnnData | MuData:
+    """Store what the study's cells received."""
+    check_unclaimed(study.data, study.key, study.slots.transferred(label_key))
     study = Study(writable(study.data, copy=copy), study.key)
     if label_key.replace("/", "_") not in study.uns.get("transfers", {}):
         keep_earlier_labels(study.data, study.key, label_key)
-    entries = dict(zip(names, (labels, probabilities.max(axis=1), probabilities), strict=True))
+    entries = received.entries(study.slots, label_key)
     for side, cells in zip(study.modalities, study.cells, strict=True):
-        _put(side.adata, {name: _taken(values, cells) for name, values in entries.items()})
+        put_entries(side.adata, {name: _taken(values, cells) for name, values in entries.items()})
     if isinstance(study.data, MuData):
-        _put_on_top(study, list(names))
-    classes = {"classes": np.array(list(map(str, labels.categories)), object)}
-    study.uns.setdefault("transfers", {})[label_key.replace("/", "_")] = classes
+        _put_on_top(study, list(entries))
+    study.uns.setdefault("transfers", {})[label_key.replace("/", "_")] = received.record("classes")
     return study.data
 
 
@@ -121,21 +139,10 @@ def _put_on_top(study: Study, names: list[str]) -> None:
             rows[np.ravel(mdata.obsmap[side.name]) == 0] = -1
         found = np.r_[own, -1][rows]
         cells = np.where(found >= 0, found, cells)
-    _put(mdata, {name: _taken(study.gathered(name), cells) for name in names})
-
-
-def _put(holder: AnnData | MuData, entries: Mapping[str, Any]) -> None:
-    for name, values in entries.items():
-        (holder.obs if values.ndim == 1 else holder.obsm)[name] = values
+    put_entries(mdata, {name: _taken(study.gathered(name), cells) for name in names})
 
 
 def _taken(values: Any, cells: Array) -> Any:
     """Return the values of some cells, and missing ones for -1."""
     rows = np.flatnonzero(cells >= 0)
-    return _spread(values[cells[rows]], rows, len(cells))
-
-
-def _spread(values: Any, rows: Array, size: int) -> Any:
-    if isinstance(values, pd.Categorical):
-        return pd.Categorical.from_codes(spread_out(values.codes, rows, size), values.categories)
-    return spread_out(values, rows, size)
+    return spread_out(values[cells[rows]], rows, len(cells))

@@ -134,8 +134,10 @@ def _gathered(parts: list[Array], rows: Array) -> Array:
     return gathered
 
 
-def spread_out(values: Array, rows: Array, size: int) -> Array:
-    """Give values of some rows their places among all. The others get NaN, false or -1."""
+def spread_out(values: Any, rows: Array, size: int) -> Any:
+    """Give values of some rows their places among all. The others get NaN, false, -1 or no label."""
+    if isinstance(values, pd.Categorical):
+        return pd.Categorical.from_codes(spread_out(values.codes, rows, size), values.categories)
     if len(rows) == size:
         return values
     whole = np.full((size, *values.shape[1:]), _MISSING[values.dtype.kind], values.dtype)
@@ -155,6 +157,8 @@ def _per_cell(alignment: Alignment, knowledge: Knowledge, side: Side) -> dict[st
         # As the solver saw them: in float32, unless ε is too small for it.
         cells["factors"] = coupling.backend.cost[side]
         cells["potential"] = Sides(coupling.f, coupling.g)[side]
+    if alignment.setup.linked:
+        cells["linked"] = alignment.setup.linked.coordinates[side]
     if alignment.latent:
         cells["latent"] = alignment.latent[side]
     if rivals:
@@ -202,6 +206,8 @@ def _unstructured(alignment: Alignment, data: Sides[Representation], params: dic
         "candidates": {},
         "proportions_estimated": alignment.setup.composition is not None,
     }
+    if alignment.setup.linked:
+        uns["gap"] = alignment.setup.linked.gap
     if alignment.is_refined:
         uns["refined"] = True
     composition = alignment.setup.composition

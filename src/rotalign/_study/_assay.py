@@ -109,8 +109,7 @@ class Assay:
     @property
     def space(self) -> Space:
         """The cells among their prototypes."""
-        correction = self.correction
-        return Space(self.points, self.samples.codes, correction.barycentre.prototypes, correction.roles.is_sorted)
+        return Space(self.points, self.samples.codes, self.correction.barycentre.prototypes)
 
     def tests(self, rng: np.random.Generator) -> Tests:
         """Test each sample on held-out features. Those that were left apart would only blur the others' tests."""

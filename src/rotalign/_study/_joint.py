@@ -21,13 +21,15 @@ class Joint(NamedTuple):
     space: Space
     samples: pd.Categorical
     mass: Array
+    #: For each sample, whether it holds only a part of the others' types.
+    is_sorted: Array
 
 
 def joint_space(mosaic: Mosaic, rng: np.random.Generator) -> Joint:
     """Remove what still sets apart the cells that were measured in different ways."""
     if len(mosaic.placed) == 1:
         assay = mosaic.placed[0].assay
-        return Joint(assay.space, assay.samples, assay.space.mass())
+        return Joint(assay.space, assay.samples, assay.space.mass(), assay.correction.roles.is_sorted)
 
     samples = _samples(mosaic)
     groups, roles = _groups(mosaic, samples)
@@ -41,11 +43,11 @@ def joint_space(mosaic: Mosaic, rng: np.random.Generator) -> Joint:
         points[own] = barycentre.place(group, points[own])
 
     is_sorted = np.bincount(samples.codes, ~roles.is_sorted[groups]) == 0
-    space = Space(points, samples.codes, barycentre.prototypes, is_sorted)
+    space = Space(points, samples.codes, barycentre.prototypes)
     joined = np.zeros(len(points), np.float32)
     for placed in mosaic.placed:
         joined[placed.cells] = np.maximum(joined[placed.cells], placed.mass)
-    return Joint(space, samples, np.minimum(space.mass(), joined))
+    return Joint(space, samples, np.minimum(space.mass(), joined), is_sorted)
 
 
 def _samples(mosaic: Mosaic) -> pd.Categorical:

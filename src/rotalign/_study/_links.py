@@ -9,6 +9,7 @@ from .._align._alignment import align
 from .._align._settings import Settings
 from .._align.knowledge._judge import judge
 from .._align.knowledge._knowledge import Knowledge
+from .._align.knowledge._linked_space import LinkedSpace
 from .._caller import option, setting
 from .._checks import UnknownNameError, check_weights
 from .._evidence._verdict import Verdict
@@ -27,6 +28,7 @@ class Matches(NamedTuple):
     places: Array
     mass: Array
     verdict: Verdict
+    linked: LinkedSpace | None
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Linking:
             alignment = align(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
         mass = alignment.mass.source
         verdict = judge(alignment.setup.priors, alignment.finished.matching.ratios, mass, links_are_listed=table.listed)
-        return Matches(alignment.embeddings.source, np.minimum(mass, 1), verdict)
+        return Matches(alignment.embeddings.source, np.minimum(mass, 1), verdict, alignment.setup.linked)
 
     def advice(self, source: Assay) -> str:
         """Say what would join a modality."""

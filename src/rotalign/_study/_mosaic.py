@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._align.knowledge._linked_space import LinkedSpace
 from .._checks import counted, preview
 from .._evidence._verdict import SUPPORTED, Verdict
 from .._logging import log, warn
@@ -38,6 +39,8 @@ class Placed(NamedTuple):
     is_namesake: Array
     #: On how it was joined. The first modality has none.
     verdict: Verdict | None = None
+    #: If links joined it: the name of the modality at their other end, and both among the linked features.
+    linked: tuple[str, LinkedSpace] | None = None
 
 
 @dataclass
@@ -113,7 +116,8 @@ class Mosaic:
         paired = np.flatnonzero(cells >= 0)
         if len(paired):
             paired = paired[compared_pairs(own_places[paired], places[cells[paired]], assay.samples.codes[paired])[1]]
-        return self._numbered(assay, paired, own_places, matches.mass, matches.verdict)
+        placed = self._numbered(assay, paired, own_places, matches.mass, matches.verdict)
+        return placed._replace(linked=matches.linked and (target.modality.name, matches.linked))
 
     def _same_names(self, assay: Assay) -> Array:
         """Return the number of the placed cell that has each cell's name, or -1."""

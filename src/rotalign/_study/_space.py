@@ -1,20 +1,20 @@
-"""Cells of many samples among shared prototypes, and how much of a counterpart each has."""
+"""Cells of many samples in one space, and how much of a counterpart each has."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from sklearn.neighbors import kneighbors_graph
 
+from .._align.knowledge._counterparts import MATCHES, counterpart_mass
+from .._align.knowledge._population import Population
 from .._read.samples._by_sample import by_group
-from .._threads import blocks
-from .._types import Array
-from .correction._prototypes import CELLS_PER_BLOCK, TINY, at_cells, plan_to
+from .._spaces._nearest import nearest_rows
+from .._spaces._thinning import thinned
+from .._types import Array, Sides
 
-#: Cells have a whole counterpart where another sample is at least this share as rich in such cells as their own.
-_PRESENT = 0.25
-#: Sorting enriches a type far more than that.
-_PRESENT_FOR_SORTED = 0.01
-#: This many cells at a prototype may be doublets or noise.
-_STRAYS = 0.5
+#: Counterparts are judged on about this many cells a side, so that each sample takes a bounded time.
+_JUDGED_CELLS = 1500
 
 
 @dataclass(frozen=True)
@@ -24,44 +24,61 @@ class Space:
     points: Array
     samples: Array
     prototypes: Array
-    is_sorted: Array
 
     def mass(self) -> Array:
         """Return how much of a counterpart each cell has in the other samples, from 0 to 1."""
-        counts = self._counts(np.ones(len(self.points), bool))
-        if len(counts) == 1:
-            return np.ones(len(self.points), np.float32)
-        shares = _sure_shares(counts)
-        second, first = np.sort(shares, axis=0)[-2:]
-        return self._compared(counts, np.where(shares == first, second, first))
+        everyone = np.ones(len(self.points), bool)
+        if len(np.unique(self.samples)) == 1:
+            return everyone.astype(np.float32)
+        return self._compared(everyone, everyone, with_own_sample=False)
 
     def mass_among(self, is_known: Array) -> Array:
         """Return how much of a counterpart each cell has among the marked ones, which have a whole one."""
-        known = self._counts(is_known)
-        # Among a few known cells, none at a prototype is no proof that the type is absent.
-        offered = np.maximum(_sure_shares(known).max(axis=0), (known.sum(axis=0) + _STRAYS) / known.sum())
-        return np.where(is_known, 1, self._compared(self._counts(~is_known), offered))
+        return self._compared(~is_known, is_known, with_own_sample=True)
 
-    def _counts(self, cells: Array) -> Array:
-        """Return samples by prototypes."""
-        counts = np.zeros((len(self.is_sorted), len(self.prototypes)))
-        for sample, own in enumerate(by_group(self.samples)):
-            rows = own[cells[own]]
-            for part in blocks(len(rows), CELLS_PER_BLOCK):
-                counts[sample] += plan_to(self.prototypes, self.points[rows[part]]).sum(axis=0)
-        return counts
+    @cached_property
+    def _groups(self) -> Array:
+        return np.asarray(nearest_rows(self.points, self.prototypes.astype(self.points.dtype))[0][:, 0])
 
-    def _compared(self, counts: Array, offered: Array) -> Array:
-        """Set each sample's share of a prototype against the greatest that another offers."""
-        shares = counts / (counts.sum(axis=1, keepdims=True) + TINY)
-        asked = np.where(self.is_sorted, _PRESENT_FOR_SORTED, _PRESENT)[:, None] * shares
-        by_prototype = np.minimum(offered / (asked + TINY), 1)
-        mass = np.empty(len(self.points), np.float32)
-        for sample, own in enumerate(by_group(self.samples)):
-            if len(own):
-                mass[own] = at_cells(by_prototype[sample], self.prototypes, self.points[own])
-        return np.minimum(mass, 1)
+    def _compared(self, asks: Array, offers: Array, *, with_own_sample: bool) -> Array:
+        """Judge the cells that ask, sample by sample, among those that are on offer."""
+        mass = np.ones(len(self.points), np.float32)
+        offered = np.flatnonzero(offers)
+        # Thinned once by sample and prototype, so that no sample's turn reads all cells.
+        strata = self.samples[offered].astype(np.int64) * len(self.prototypes) + self._groups[offered]
+        kept, weights = _drawn(self.points[offered], strata, np.ones(len(offered)), 20 * _JUDGED_CELLS)
+        offered = offered[kept]
+        for sample, rows in enumerate(by_group(self.samples)):
+            if asks[rows].any():
+                others = with_own_sample | (self.samples[offered] != sample)
+                cells = Sides(rows[asks[rows]], offered[others])
+                points, groups = (
+                    Sides(values[cells.source], values[cells.target]) for values in (self.points, self._groups)
+                )
+                mass[cells.source] = mass_among(points, groups, weights[others])
+        return mass
 
 
-def _sure_shares(counts: Array) -> Array:
-    return np.asarray(np.maximum(counts - _STRAYS, 0) / (counts.sum(axis=1, keepdims=True) + TINY))
+def mass_among(points: Sides[Array], groups: Sides[Array], weights: Array | None = None) -> Array:
+    """Judge the first cells among the second, which have `weights`. Small `groups` keep all of their cells."""
+    given = Sides(np.ones(len(points.source)), np.ones(len(points.target)) if weights is None else weights)
+    rows, shares = zip(*(_drawn(*side, _JUDGED_CELLS) for side in zip(points, groups, given, strict=True)), strict=True)
+    drawn = Sides(points.source[rows[0]], points.target[rows[1]])
+    mass = counterpart_mass(drawn, Sides(*map(_population, drawn, shares)), corrected=True)
+    return np.asarray(mass[nearest_rows(points.source, drawn.source)[0][:, 0]])
+
+
+def _population(points: Array, weights: Array) -> Population:
+    """Take the neighbours in the space as it is. Whitening would undo what the correction made of it."""
+    count = int(np.clip(len(points) // 20, 1, MATCHES))
+    neighbours = kneighbors_graph(points, count, include_self=True).astype(np.float32) / count
+    return Population(points, neighbours, weights / weights.sum(), weights / weights.sum())
+
+
+def _drawn(points: Array, groups: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """Return some rows in an order that their values decide, and weights under which they stand for their groups."""
+    # An even sample keeps the proportions, and a few cells of each group keep the rare types.
+    rows = np.union1d(thinned(points, np.zeros(len(points), int), most), thinned(points, groups, 0))
+    rows = rows[np.argsort(points[rows, -1], kind="stable")]
+    shares = np.bincount(groups, weights)[groups[rows]] / np.bincount(groups[rows], weights[rows])[groups[rows]]
+    return rows, weights[rows] * shares

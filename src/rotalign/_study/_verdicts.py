@@ -85,6 +85,9 @@ def _on_join(placed: Placed, joint: Joint, untested: list[str]) -> pd.DataFrame:
     assert placed.verdict is not None
     kind, items, agreement, z, *_ = placed.verdict.evidence or ("links", 0, np.nan, np.nan)
     cause = {SUPPORTED: "passed", UNCHECKED: "too little", DOUBTFUL: "links"}[placed.verdict.word]
+    # That most cells have no counterpart is no fault of the links. It is said of the samples that it holds for.
+    if placed.verdict.cause == "unmatched" and z >= SUPPORTING:
+        cause = "passed"
     names = sorted({*np.unique(np.asarray(joint.samples[placed.cells])), *untested})
     table = pd.DataFrame({"sample": names, "modality": placed.assay.modality.name, "kind": kind})
     return table.assign(n=items, agreement=agreement, z=z, cause=cause)

@@ -29,7 +29,7 @@ from ._parser import SOME_FAILED
 from ._saving import write_data
 from ._stopping import stop_if_asked
 from ._summary import conclude, summarise, summarise_samples
-from ._table import check_table_name, samples_table_writer
+from ._table import check_table_name, samples_table_writer, with_type_verdicts
 
 
 class _Sample(NamedTuple):
@@ -73,7 +73,7 @@ class _Run:
         result = Result(query, self.key)
         summary = summarise(result, self.outputs.place_of(sample.output), notices)
         columns = [name for level in self.levels for name in result.slots.transferred(level)[:2]]
-        cells = query.obs[[*columns, result.slots["mass"]]]
+        cells = with_type_verdicts(query.obs[[*columns, result.slots["mass"]]], result, self.levels)
         return summary, Annotated(sample.name, result.verdict.word, result.verdict.reason, cells, sample.page)
 
     def _label(self, data: AnnData | MuData) -> AnnData:

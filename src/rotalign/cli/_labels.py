@@ -11,7 +11,7 @@ from mudata import MuData
 
 from .._checks import counted, preview, unknown
 from .._logging import log, warn
-from .._read._columns import find_column, labels
+from .._read._columns import find_column, labels, measurements
 from .._read._modality import Modality
 from .._read.tables._cell_table import read_cell_table
 from .._types import Sides
@@ -106,23 +106,23 @@ def check_transfer(sides: Sides[Modality], key: str) -> None:
         if find_column(source, key) is not None:
             advice = f"Only the source has it. To transfer it, pass --source {target.name} --target {source.name}."
         raise unknown(key, f"the obs of {target.name!r}", target.adata.obs, advice)
-    _check_not_measured(key, values)
+    _check_not_measured(target, key)
     if labels(target, key).categories.empty:
         raise ValueError(f"--transfer {key}: no cell of the target, {target.name!r}, has a label. Fill some in.")
 
 
 def check_study_transfer(sides: Sequence[Modality], key: str, flag: str = "--transfer") -> None:
     """Refuse a key under which no cell of a study has a label."""
-    found = {side: values for side in sides if (values := find_column(side, key)) is not None}
+    found = [side for side in sides if find_column(side, key) is not None]
     if not found:
         columns = [name for side in sides for name in side.adata.obs]
         raise unknown(key, "the obs of any input", columns, "Add the labels with --obs.")
-    for values in found.values():
-        _check_not_measured(key, values, flag)
+    for side in found:
+        _check_not_measured(side, key, flag)
     if all(labels(side, key).categories.empty for side in found):
         raise ValueError(f"{flag} {key}: no cell has a label. Fill some in.")
 
 
-def _check_not_measured(key: str, values: pd.Series, flag: str = "--transfer") -> None:
-    if pd.api.types.is_float_dtype(values) and (values.dropna() % 1 != 0).any():
+def _check_not_measured(side: Modality, key: str, flag: str = "--transfer") -> None:
+    if measurements(side, key) is not None:
         raise ValueError(f"{flag} {key}: the column holds measurements, not labels. Name a column of labels.")

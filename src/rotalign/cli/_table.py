@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._report._annotations import Annotated
+from .._store._derived import type_verdicts
 from .._store._result import Result
 from .._store._slots import Slots
 from .._store._study import Study
@@ -30,7 +31,8 @@ def check_table_name(path: Path) -> None:
 
 def table_writer(result: Result, labels: Sequence[str]) -> Callable[[Path], None]:
     """Return a function that saves the table. Its columns are named as in `obs`."""
-    return _writer(result.sides.source.adata.obs, _titles(result.slots, labels))
+    obs = with_type_verdicts(result.sides.source.adata.obs, result, labels)
+    return _writer(obs, _titles(result.slots, labels) | _verdict_titles(result.slots, labels))
 
 
 def study_table_writer(study: Study, labels: Sequence[str]) -> Callable[[Path], None]:
@@ -43,14 +45,27 @@ def study_table_writer(study: Study, labels: Sequence[str]) -> Callable[[Path], 
         names = side.adata.obs_names.where(cells < 0, study.names[cells])
         tables.append(side.adata.obs[list(titles)].set_axis(names))
     obs = tables[0] if len(tables) == 1 else pd.concat(tables).groupby(level=0, sort=False).first()
-    return _writer(obs, titles)
+    return _writer(with_type_verdicts(obs, study, labels), titles | _verdict_titles(study.slots, labels))
 
 
 def samples_table_writer(samples: Sequence[Annotated], slots: Slots, labels: Sequence[str]) -> Callable[[Path], None]:
     """Return the same for several annotated samples, with each one's name and verdict."""
     obs = pd.concat([sample.cells.assign(sample=sample.name, verdict=sample.verdict) for sample in samples])
     titles: _Titles = {"sample": _text, **_titles(slots, labels), "verdict": _text}
-    return _writer(obs, titles)
+    return _writer(obs, titles | _verdict_titles(slots, labels))
+
+
+def with_type_verdicts(obs: pd.DataFrame, result: Result | Study, labels: Sequence[str]) -> pd.DataFrame:
+    """Add, for each column of labels, the verdict on the type that each cell received."""
+    columns = {}
+    for key, title in zip(labels, _verdict_titles(result.slots, labels), strict=True):
+        received = obs[result.slots.transferred(key)[0]].astype("category").cat.rename_categories(str)
+        columns[title] = received.map(type_verdicts(result, key), na_action="ignore")
+    return obs.assign(**columns)
+
+
+def _verdict_titles(slots: Slots, labels: Sequence[str]) -> _Titles:
+    return {f"{slots.transferred(key)[0]}_verdict": _text for key in labels}
 
 
 def _titles(slots: Slots, labels: Sequence[str]) -> _Titles:

@@ -5,17 +5,14 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._evidence._verdict import DOUBTFUL, SUPPORTED, UNCHECKED, UNMATCHED
+from .._evidence._verdict import UNMATCHED
 from .._read._columns import label_sizes
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
-from .._types import Array, Side, Sides
-from ._study import check_no_receiver, study_composition
-from ._transfer import Transfer, rests_on_links
-
-#: A label that gives away this much of its probability to like ones can't be told from them.
-_AMBIGUOUS = 0.2
+from .._types import Side, Sides
+from ._study import check_no_receiver
+from ._transfer import Transfer
 
 
 def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = None, key: str = "rot") -> pd.DataFrame:
@@ -23,7 +20,6 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
 
     One side has the labels. The other side's cells count under the labels that :func:`~rotalign.tl.transfer_labels`
     gives them, whether or not you have run it, and even if they have a column of that name themselves.
-    The linked features are read as they are now, so call this before you scale or remove them.
 
     Parameters
     ----------
@@ -45,19 +41,21 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
     ``unmatched``
         The share of the cells that received it whose ``rot_mass`` is under 0.5. They may be of another type.
     ``agreement``
-        How alike its linked features are on the two sides, from −1 to 1. The fit sought to make them agree,
+        How alike its linked features are on the two sides, from −1 to 1. The label was given for their likeness,
         so a low value says more than a high one.
     ``nearest``, ``separation``
         The label that the links can least tell it from, and how far apart the two lie in all linked features
-        together, in standard deviations of single cells.
+        together, in about the standard deviations of like cells.
     ``verdict``
         ``"absent"`` if no cell received it. ``"unmatched"`` if most that did have no counterpart.
-        ``"ambiguous"`` if the links can't tell it from ``nearest``, with which it then shares its probability.
-        ``"doubtful"`` if ``agreement`` is under 0.5, or the whole fit is doubtful. ``"unchecked"`` if nothing tested
-        it. Else ``"supported"``.
+        ``"ambiguous"`` if the links can't tell it from ``nearest``, with which it then shares its probability, or if
+        the labelled cells, when held out, are often taken for each other's label. ``"doubtful"`` if the mean
+        probability of its cells is under 0.6, or the whole fit is doubtful. ``"unchecked"`` if no links tested it,
+        or it has under five labelled cells. Else ``"supported"``.
 
     A study has a column ``<sample>_share`` for each sample, in which unlabelled cells count under the labels that they
-    receive, and ``unmatched``: the share of the label's cells with no counterpart in other samples or labelled cells.
+    receive; ``unmatched``, the share of the label's cells with no counterpart in other samples or labelled cells; and
+    ``verdict``, on the unlabelled cells that received it.
 
     Examples
     --------
@@ -69,36 +67,22 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
     """
     if is_study(mdata, key):
         check_no_receiver(to)
-        return study_composition(Study(mdata, key), label_key)
+        return _of_study(Study(mdata, key), label_key)
     result = Result(mdata, key)
-    transfer = Transfer.of(result, label_key, result.side_of(to, "to"))
-    evidence = transfer.evidence
-    names = transfer.known.categories
-    received = transfer.labels
-    labels = Sides(received, transfer.known).seen_from(transfer.receiver)
-    is_unmatched = pd.Series(result.per_cell(transfer.receiver, "mass") < UNMATCHED)
-    unmatched = is_unmatched.groupby(received, observed=False).mean().to_numpy()
-
-    nearest, separation = evidence.nearest()
-    shares = [label_sizes(labels[side], result.cells(side)) / result.cells(side).sum() for side in Side]
-    table = {f"{side.word}_share": shares[side] for side in Side} | {
-        "unmatched": unmatched,
-        "agreement": np.where(np.isnan(unmatched), np.nan, evidence.agreement),
-        "nearest": pd.Categorical.from_codes(nearest, names),
-        "separation": separation,
-        "verdict": _verdicts(result, transfer, unmatched),
+    receiver = result.side_of(to, "to")
+    transfer = Transfer.of(result, label_key, receiver)
+    labels = Sides(transfer.labels, transfer.known).seen_from(receiver)
+    sizes = {
+        f"{side.word}_share": label_sizes(labels[side], result.cells(side)) / result.cells(side).sum() for side in Side
     }
-    return pd.DataFrame(table, names.rename(label_key))
+    return pd.DataFrame(sizes, transfer.types.index).join(transfer.types).rename_axis(label_key)
 
 
-def _verdicts(result: Result, transfer: Transfer, unmatched: Array) -> Array:
-    """Give each label the first verdict that applies to it."""
-    evidence = transfer.evidence
-    rules = {
-        "absent": np.isnan(unmatched),
-        "unmatched": unmatched > 0.5,
-        "ambiguous": (evidence.confusion.diagonal() < 1 - _AMBIGUOUS) & rests_on_links(result),
-        DOUBTFUL: evidence.disagrees | result.doubts_every_cell,
-        UNCHECKED: np.isnan(evidence.agreement),
-    }
-    return np.select(list(rules.values()), list(rules), SUPPORTED).astype(object)
+def _of_study(study: Study, label_key: str) -> pd.DataFrame:
+    transfer = Transfer.of_study(study, label_key)
+    counts = pd.crosstab(transfer.labels, study.samples.remove_unused_categories(), dropna=False)
+    shares = (counts / counts.sum()).rename(columns=lambda name: f"{name}_share")
+    is_unmatched = pd.Series(np.minimum(study.mass, transfer.mass) < UNMATCHED)
+    table = pd.DataFrame(shares.to_numpy(), transfer.types.index.rename(label_key), list(shares))
+    unmatched = is_unmatched.groupby(transfer.labels, observed=False).mean().to_numpy()
+    return table.assign(unmatched=unmatched, verdict=transfer.types["verdict"].to_numpy())

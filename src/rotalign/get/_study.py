@@ -1,80 +1,20 @@
 """What the getters return for an integrated study."""
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from anndata import AnnData
 from mudata import MuData
 
-from .._checks import check_memory
-from .._evidence._verdict import DOUBTFUL, UNMATCHED
-from .._read._columns import one_hot
 from .._store._study import Study
-from .._study._neighbours import neighbour_weights, thinned
-from .._types import Array
 from ._cell_tables import cell_table, colours, stacked
-from ._transfer import TRUST_IN_DOUBT
-
-#: So that the nearest label is still the likeliest.
-_LEAST_TRUST = 1e-3
-
-
-class Named(NamedTuple):
-    """The user's labels, and cells by labels: the chance of each. A labelled cell is sure of its own."""
-
-    known: pd.Categorical
-    probabilities: Array
-    #: How much of a counterpart each cell has among the labelled ones.
-    mass: Array
 
 
 def check_no_receiver(to: str | None) -> None:
     """Refuse `to`, which picks one of two sides."""
     if to is not None:
         raise ValueError("In a study every unlabelled cell receives a label, so `to` has no use. Leave it out.")
-
-
-def name_cells(study: Study, label_key: str) -> Named:
-    """Let each unlabelled cell's nearest labelled ones vote."""
-    known = study.labels(label_key)
-    is_known = known.codes >= 0
-    if not is_known.any():
-        raise ValueError(f"No cell has a label in {label_key!r}. Pass a column that some cells have values for.")
-    count = len(known.categories)
-    check_memory(f"A table of {len(known):,} cells by {count:,} labels", 4 * len(known) * count, "Pass coarser labels.")
-    space = study.space
-    givers = np.flatnonzero(is_known)
-    givers = givers[thinned(space.points[givers], known.codes[givers])]
-    mass = space.mass_among(is_known)
-
-    # A doubt about a sample that is not about its cells' counterparts falls on all of them.
-    verdicts = study.sample_verdicts
-    is_doubted = ((verdicts["verdict"] == DOUBTFUL) & (verdicts["cause"] != "unmatched")).to_numpy()
-    votes = neighbour_weights(space.points[~is_known], space.points[givers])
-    in_doubt = np.maximum(is_doubted[space.samples[~is_known]], votes @ is_doubted[space.samples[givers]])
-    trust = np.ones(len(known), np.float32)
-    trust[~is_known] = mass[~is_known] * (1 - (1 - TRUST_IN_DOUBT) * in_doubt)
-    trust = np.maximum(trust, _LEAST_TRUST)
-
-    shares = sp.vstack([votes @ one_hot(known[givers]), one_hot(known[is_known])], format="csr", dtype=np.float32)
-    probabilities = shares[np.argsort(np.argsort(is_known, kind="stable"))].toarray()
-    probabilities *= trust[:, None]
-    probabilities += (1 - trust[:, None]) / max(count, 2)
-    return Named(known, probabilities, mass)
-
-
-def study_composition(study: Study, label_key: str) -> pd.DataFrame:
-    """Return labels by samples, and what is known of each label."""
-    named = name_cells(study, label_key)
-    labels = pd.Categorical.from_codes(named.probabilities.argmax(axis=1), named.known.categories)
-    counts = pd.crosstab(labels, study.samples.remove_unused_categories(), dropna=False)
-    shares = (counts / counts.sum()).rename(columns=lambda name: f"{name}_share")
-    is_unmatched = pd.Series(np.minimum(study.mass, named.mass) < UNMATCHED)
-    table = pd.DataFrame(shares.to_numpy(), named.known.categories.rename(label_key), list(shares))
-    return table.assign(unmatched=is_unmatched.groupby(labels, observed=False).mean().to_numpy())
 
 
 def study_transform(study: Study) -> pd.DataFrame:

@@ -1,188 +1,61 @@
-"""One side's labels as the other receives them, and how sure each is."""
+"""Labels as the cells of any result receive them: what the model of labels is told, and the verdict on each type."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from sklearn.metrics.pairwise import euclidean_distances
-from sklearn.preprocessing import normalize
 
-from .._align.knowledge._levels import less_baseline, marker_agreement, steadied
-from .._align.solving._matching import row_blocks
+from .._align._label_model import FEWEST_CELLS, TAUGHT_CELLS, Labelling, Matches, infer
+from .._align.knowledge._linked_space import LinkedSpace
 from .._caller import option
 from .._checks import check_memory
-from .._evidence._verdict import FEWEST_ITEMS
-from .._evidence._wording import KINDS
-from .._logging import warn
-from .._read._columns import labels, one_hot
-from .._store._measured import Measured, linked_features, measure
+from .._evidence._verdict import DOUBTFUL, SUPPORTED, UNCHECKED, UNMATCHED
+from .._read._columns import label_sizes, labels, measurements, one_hot
+from .._spaces._scaling import unit_rows
+from .._spaces._thinning import thinned
 from .._store._result import Result
-from .._threads import blocks, in_threads
+from .._store._study import Study
+from .._study._neighbours import neighbour_weights
+from .._study._space import mass_among
+from .._study.reference._recall import cross_validated
 from .._types import Array, Side, Sides
 from ._nesting import Nesting
 
-#: A plan that rests on links is blurred on purpose, which understates a label's lead. This power restores it.
-_SHARPENING = 1.5
-#: Trust is this power of the markers' agreement. It is low, as unlike assays never agree fully.
-_AGREEMENT_EXPONENT = 0.15
 #: The trust left to a match where the fit as a whole is doubtful.
-TRUST_IN_DOUBT = 0.75
-#: Older results have a mass that is relative to the median cell, and so is as often low through noise alone.
-_RELATIVE_MASS_EXPONENT = 0.3
-#: The mean of fewer cells is mostly noise.
-FEWEST_CELLS = 5
-#: More cells of one label would not move its means.
-_MOST_CELLS = 500
-#: Markers with a lower cosine than this disagree.
-_LEAST_AGREEMENT = 0.5
-#: Labels this many squared deviations apart, summed over the links, are mistaken at odds of 1 to e.
-_TOLD_APART = 0.5
-#: Smaller odds are dropped, so that thousands of labels cost little.
-_NEGLIGIBLE_ODDS = 1e-3
-#: Labels are compared with all others this many at a time, as a table of all pairs can outgrow that of the cells.
-_LABELS_PER_BLOCK = 128
-
-
-@dataclass(frozen=True)
-class LabelEvidence:
-    """For each label of the side that gives them. What can't be measured is NaN."""
-
-    #: The cosine between the label's profiles on the two sides, in its markers.
-    agreement: Array
-    #: The labels that have enough cells, and their linked features in the cells' standard deviations.
-    measured: Array
-    places: Array
-
-    @classmethod
-    def of(cls, result: Result, giver: Side, groups: Sides[pd.Categorical]) -> Self:
-        """Compare the giver's own labels with those that the other side received."""
-        count = len(groups[giver].categories)
-        unknown = cls(np.full(count, np.nan), np.empty(0, int), np.empty((0, 0)))
-        links = result.links
-        if links is None:
-            return unknown
-        try:
-            linked = linked_features(result, measure(result, links), links)
-            by_side = in_threads(lambda side: _LabelMeans.of(result, side, linked[side], groups[side]), list(Side))
-        except ValueError as error:
-            warn(f"The labels' markers can't be checked, so their probabilities may be too high. {error}")
-            return unknown
-        if len(linked.source.features) < FEWEST_ITEMS:
-            return unknown
-        means = Sides(*by_side)
-        own = means[giver]
-        measured = np.flatnonzero(own.is_measured)
-        return cls(_agreement(means, giver, result.part), measured, own.means[measured] / own.deviations)
-
-    @property
-    def disagrees(self) -> Array:
-        """Which labels' markers look unlike on the two sides."""
-        return self.agreement < _LEAST_AGREEMENT
-
-    def nearest(self) -> tuple[Array, Array]:
-        """Return each label's nearest other one and the distance to it, or -1 and NaN."""
-        nearest = np.full(len(self.agreement), -1)
-        distances = np.full(len(self.agreement), np.nan)
-        if len(self.measured) > 1:
-            for own, squares in self._squared_distances():
-                nearest[own] = self.measured[squares.argmin(axis=1)]
-                distances[own] = np.sqrt(squares.min(axis=1))
-        return nearest, distances
-
-    @cached_property
-    def confusion(self) -> sp.csr_matrix:
-        """Labels by labels: the chance that a cell which is matched to one is of the other."""
-        count = len(self.agreement)
-        others = [sp.csr_matrix((0, len(self.measured)), dtype=np.float32)]
-        for _, squares in self._squared_distances():
-            block = np.exp(-squares / _TOLD_APART)
-            others.append(sp.csr_matrix(block * (block >= _NEGLIGIBLE_ODDS), dtype=np.float32))
-        itself = sp.eye(count, dtype=np.float32, format="csr")
-        odds = itself + itself[:, self.measured] @ sp.vstack(others) @ itself[self.measured]
-        return normalize(odds, "l1", copy=False)
-
-    def _squared_distances(self) -> Iterator[tuple[Array, Array]]:
-        """Yield a few labels, and their squared distances to all that are measured. That to itself is infinite."""
-        for rows in blocks(len(self.measured), _LABELS_PER_BLOCK):
-            squares = euclidean_distances(self.places[rows], self.places, squared=True)
-            np.fill_diagonal(squares[:, rows], np.inf)
-            yield self.measured[rows], squares
-
-
-@dataclass(frozen=True)
-class _LabelMeans:
-    """One side's linked features, label by label."""
-
-    #: Labels by links.
-    means: Array
-    sizes: Array
-    #: Each link's standard deviation over the cells. It is infinite for a constant, which then counts as 0.
-    deviations: Array
-
-    @classmethod
-    def of(cls, result: Result, side: Side, linked: Measured, groups: pd.Categorical) -> Self:
-        """Read an even sample of each label's cells, which the order of rows has no part in."""
-        order = np.argsort(result.per_cell(side, "embedding")[:, 0], kind="stable")
-        codes = pd.Series(groups.codes[order], order)
-        by_label = codes.groupby(codes)
-        steps = np.ceil(by_label.transform("size") / _MOST_CELLS)
-        cells = np.sort(codes.index[(by_label.cumcount() % steps == 0) & (codes >= 0)])
-        sample = replace(linked, rows=linked.rows[cells])
-        members = one_hot(groups[cells], result.cells(side)[cells])
-        sizes = np.ravel(members.sum(axis=0))
-        totals, deviations = sample.totals_and_deviations(members)
-        means = totals.T / np.maximum(sizes, 1)[:, None]
-        return cls(means, sizes, np.where(deviations > 0, deviations, np.inf))
-
-    @property
-    def is_measured(self) -> Array:
-        """Which labels have enough cells."""
-        return self.sizes >= FEWEST_CELLS
-
-
-def _agreement(sides: Sides[_LabelMeans], giver: Side, part: Side | None) -> Array:
-    """Return the cosine between each label's two profiles, seen from where the fit saw them."""
-    on_both = sides.source.is_measured & sides.target.is_measured
-    if part is not None:
-        whole = sides[part.other]
-        centre = np.average(steadied(whole.means), axis=0, weights=np.sqrt(whole.sizes))
-        profiles = [less_baseline(steadied(side.means), [centre]) for side in sides]
-    elif on_both.sum() > 1:
-        profiles = [(side.means - side.means[on_both].mean(axis=0)) / side.deviations for side in sides]
-    else:
-        return np.full(len(on_both), np.nan)
-    return np.where(on_both, marker_agreement(profiles[giver.other], profiles[giver]), np.nan)
+_TRUST_IN_DOUBT = 0.85
+#: A type is supported from this mean probability of its cells.
+_SUPPORTED_PROBABILITY = 0.6
+#: A type is ambiguous if it gives this share of its probability to like ones, or if that of its held-out cells is lost.
+_SHARED = 0.2
+_LOST = 0.35
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """Labels carried across a result's plan, between the cells that were fitted."""
+    """The labels of a side's fitted cells, or of all cells of a study."""
 
-    result: Result
-    receiver: Side
-    #: The other side's own labels.
+    #: The givers' labels, and those that were received.
     known: pd.Categorical
-    evidence: LabelEvidence
-    #: Receiving cells by labels, in single precision.
-    probabilities: Array
-    #: The label that each receives.
     labels: pd.Categorical
+    #: Cells by labels, in single precision.
+    probabilities: Array
+    #: How much of a counterpart each cell has among the labelled ones.
+    mass: Array
+    #: A row for each label, with the columns of `get.composition` that follow the shares.
+    types: pd.DataFrame
 
     @property
     def certainty(self) -> Array:
         """The probability of each cell's label."""
-        own = self.probabilities[np.arange(len(self.labels)), self.labels.codes]
-        return np.where(self.labels.codes >= 0, own, 0)
+        return _certainty(self.probabilities, self.labels.codes)
 
     @classmethod
     def of(cls, result: Result, label_key: str, receiver: Side) -> "Transfer":
-        """Read the labels, and let each cell's matches vote."""
+        """Label one side of a fit from the other."""
         if not result.is_annotation:
-            return cls._voted(result, label_key, receiver)
+            return cls._across_plan(result, label_key, receiver)
         if receiver is Side.TARGET:
             raise ValueError("A reference gives labels, and never changes. Leave `to` out.")
         return cls.of_levels(result, [label_key])[label_key]
@@ -194,18 +67,18 @@ class Transfer:
 
         def level(name: str) -> Transfer:
             if name not in found:
-                found[name] = own = cls._voted(result, name, Side.SOURCE)
-                if nesting := Nesting.of(name, result.reference):
-                    coarse = level(nesting.coarser)
-                    codes = nesting.bring_in_line(own.probabilities, coarse.probabilities, coarse.labels.codes)
-                    found[name] = replace(own, labels=pd.Categorical.from_codes(codes, own.known.categories))
+                nesting = Nesting.of(name, result.reference)
+                found[name] = cls._across_plan(result, name, Side.SOURCE, nesting and (nesting, level(nesting.coarser)))
             return found[name]
 
         return {name: level(name) for name in label_keys}
 
     @classmethod
-    def _voted(cls, result: Result, label_key: str, receiver: Side) -> Self:
+    def _across_plan(
+        cls, result: Result, label_key: str, receiver: Side, within: "tuple[Nesting, Transfer] | None" = None
+    ) -> Self:
         giver = result.sides[receiver.other]
+        _check_labels(label_key, measurements(giver, label_key))
         known = labels(giver, label_key)[result.rows[receiver.other]]
         if (known.codes < 0).all():
             raise ValueError(
@@ -213,14 +86,51 @@ class Transfer:
             )
         cells = result.sides[receiver].adata.n_obs
         # Cells outside the fit get rows too, in a second table.
-        tables = 1 if len(result.rows[receiver]) == cells else 2
-        check_table_fits(cells, len(known.categories), tables)
-        shares = result.matching.votes(one_hot(known), to=receiver)
-        voted = pd.Categorical.from_codes(shares.argmax(axis=1), known.categories)
-        evidence = LabelEvidence.of(result, receiver.other, Sides(voted, known).seen_from(receiver))
-        _spread(shares, _trust_in_matches(result, receiver), evidence if rests_on_links(result) else None)
-        likeliest = pd.Categorical.from_codes(shares.argmax(axis=1), known.categories)
-        return cls(result, receiver, known, evidence, shares, likeliest)
+        check_table_fits(cells, len(known.categories), tables=1 if len(result.rows[receiver]) == cells else 2)
+        sizes = result.cells(receiver.other)
+        matches = _matches_in_plan(result, known, receiver)
+        found = infer(matches, known.codes, sizes)
+        if within:
+            nesting, coarse = within
+            codes = nesting.bring_in_line(found.probabilities, coarse.probabilities, coarse.labels.codes)
+            found = found._replace(codes=codes)
+
+        if result.is_annotation:
+            recall = result.reference.recall.query("level == @label_key")
+        else:
+            spaces = [
+                result.per_cell(receiver.other, "embedding"),
+                *(matches.linked.coordinates[1:] if matches.linked else ()),
+            ]
+            recall = cross_validated(np.hstack(list(map(unit_rows, spaces))), known, TAUGHT_CELLS)
+        is_checked = result.links is not None and result.verdict.word != UNCHECKED
+        types = _types(found, matches.mass, known, sizes, recall, is_checked, is_doubted=result.doubts_every_cell)
+        received = pd.Categorical.from_codes(found.codes, known.categories)
+        return cls(known, received, found.probabilities, matches.mass, types)
+
+    @classmethod
+    def of_study(cls, study: Study, label_key: str) -> Self:
+        """Label the cells of a study that have no label from those that have one. These keep theirs, surely."""
+        _check_labels(label_key, study.measurements(label_key))
+        known = study.labels(label_key)
+        is_known = known.codes >= 0
+        if not is_known.any():
+            raise ValueError(f"No cell has a label in {label_key!r}. Pass a column that some cells have values for.")
+        check_table_fits(len(known), len(known.categories), tables=2)
+        probabilities = one_hot(known).astype(np.float32).toarray()
+        codes, mass, kept = known.codes.astype(np.intp), np.ones(len(known), np.float32), np.ones(len(known.categories))
+        for cells, matches in _matches_in_study(study, known):
+            found = infer(matches, known.codes[cells.target], np.ones(len(cells.target)))
+            probabilities[cells.source], codes[cells.source] = found.probabilities, found.codes
+            mass[cells.source], kept = matches.mass, np.minimum(kept, found.kept)
+
+        # A type is judged by the cells that received it.
+        unknown = np.full(len(kept), np.nan)
+        judged = Labelling(probabilities, np.where(is_known, -1, codes), kept, unknown, np.full(len(kept), -1), unknown)
+        recall = cross_validated(study.space.points, known, TAUGHT_CELLS)
+        is_checked = study.verdict.word != UNCHECKED
+        types = _types(judged, mass, known, np.ones(len(known)), recall, is_checked, is_doubted=False)
+        return cls(known, pd.Categorical.from_codes(codes, known.categories), probabilities, mass, types)
 
 
 def check_table_fits(cells: int, labels: int, tables: int = 1) -> None:
@@ -229,33 +139,112 @@ def check_table_fits(cells: int, labels: int, tables: int = 1) -> None:
     check_memory(f"A table of {cells:,} cells by {labels:,} labels", 4 * tables * cells * labels, advice)
 
 
-def rests_on_links(result: Result) -> bool:
-    """Say whether links are all that a fit went by. Pairs or labels can tell apart what links can't."""
-    others = (set(KINDS) - {"links"}) & set(result.params)
-    return result.has_absolute_mass and not others
+def _check_labels(label_key: str, numbers: Array | None) -> None:
+    if numbers is not None:
+        raise ValueError(
+            f"{label_key!r} holds measurements, not labels. Turn it into categories, or name another column."
+        )
 
 
-def _spread(table: Array, trust_in_matches: Array, evidence: LabelEvidence | None) -> None:
-    """Turn shares of votes into probabilities in place, spread over the labels that the evidence leaves open."""
-    for rows in row_blocks(table):
-        shares = table[rows].astype(np.float64)
-        trust = trust_in_matches[rows]
-        if evidence is not None:
-            agreement = np.nan_to_num(evidence.agreement, nan=1).clip(0, 1)
-            trust = trust * agreement[shares.argmax(axis=1)] ** _AGREEMENT_EXPONENT
-            shares **= _SHARPENING
-            shares /= shares.sum(axis=1, keepdims=True)
-            shares = shares @ evidence.confusion
-        # Matches that are not to be trusted say nothing of a cell's type. Beside a single label stands "another".
-        table[rows] = trust[:, None] * shares + (1 - trust[:, None]) / max(shares.shape[1], 2)
-
-
-def _trust_in_matches(result: Result, receiver: Side) -> Array:
-    """Return each cell's chance of being matched to its own type, as far as the fit itself can tell."""
-    trust = np.full(len(result.rows[receiver]), TRUST_IN_DOUBT if result.doubts_every_cell else 1, np.float32)
-    if result.proportions_estimated:
-        mass = np.minimum(result.per_cell(receiver, "mass"), 1)
-        trust *= mass if result.has_absolute_mass else mass**_RELATIVE_MASS_EXPONENT
+def _matches_in_plan(result: Result, known: pd.Categorical, receiver: Side) -> Matches:
+    votes = result.matching.votes(one_hot(known), to=receiver)
+    mass = result.per_cell(receiver, "mass") if result.leaves_cells_out else np.ones(len(votes))
+    if (known.codes < 0).any() and result.has_joint:
+        # The giver may hold a cell's type, and yet have no label for it.
+        points = Sides(*(result.per_cell(side, "joint") for side in Side)).seen_from(receiver)
+        is_known = known.codes >= 0
+        groups = Sides(votes.argmax(axis=1), known.codes[is_known])
+        mass = np.minimum(mass, mass_among(Sides(points.source, points.target[is_known]), groups))
+    trust = np.full(len(votes), _TRUST_IN_DOUBT if result.doubts_every_cell else 1.0)
     if "composition" in result.candidates:
         trust *= result.per_cell(receiver, "stability")
-    return trust
+    linked = result.linked
+    if linked:
+        linked = linked._replace(coordinates=linked.coordinates.seen_from(receiver))
+    return Matches(votes, mass, trust, result.is_given(receiver), linked)
+
+
+def _matches_in_study(study: Study, known: pd.Categorical) -> Iterator[tuple[Sides[Array], Matches]]:
+    """Yield some unlabelled cells and the labelled ones that they learn from, with their matches."""
+    space = study.space
+    is_known = known.codes >= 0
+    voters = np.flatnonzero(is_known)
+    voters = voters[thinned(space.points[voters], known.codes[voters])]
+    mass = space.mass_among(is_known)
+    # A doubt about a sample that is not about its cells' counterparts falls on all of them.
+    verdicts = study.sample_verdicts
+    is_doubted = ((verdicts["verdict"] == DOUBTFUL) & (verdicts["cause"] != "unmatched")).to_numpy()[space.samples]
+
+    def matches(cells: Array, linked: LinkedSpace) -> Matches:
+        weights = neighbour_weights(space.points[cells], space.points[voters])
+        votes = (weights @ one_hot(known[voters])).astype(np.float32).toarray()
+        trust = 1 - (1 - _TRUST_IN_DOUBT) * np.maximum(is_doubted[cells], weights @ is_doubted[voters])
+        return Matches(votes, mass[cells], trust, np.zeros(len(cells), bool), linked)
+
+    # Where links joined a modality with no labels to one that has some, they are the only independent witness.
+    waiting = ~is_known
+    for both, linked in study.linked:
+        for side in Side:
+            cells, coordinates = both.seen_from(side), linked.coordinates.seen_from(side)
+            if waiting[cells.source].all() and is_known[cells.target].any():
+                waiting[cells.source] = False
+                if side is Side.SOURCE:  # whose mass is that of the links too
+                    mass[cells.source] = np.minimum(mass, study.mass)[cells.source]
+                yield cells, matches(cells.source, linked._replace(coordinates=coordinates))
+    if waiting.any():
+        cells = Sides(np.flatnonzero(waiting), voters)
+        unit = np.sqrt(space.points.var(axis=0).mean()) or 1
+        # The samples were corrected, so there is no gap to measure. At 1, both opinions count about alike.
+        coordinates = Sides(space.points[cells.source] / unit, space.points[cells.target] / unit)
+        yield cells, matches(cells.source, LinkedSpace(coordinates, gap=1))
+
+
+def _certainty(probabilities: Array, codes: Array) -> Array:
+    return np.where(codes >= 0, probabilities[np.arange(len(codes)), codes], 0)
+
+
+def _types(
+    found: Labelling,
+    mass: Array,
+    known: pd.Categorical,
+    sizes: Array,
+    recall: pd.DataFrame,
+    is_checked: bool,
+    *,
+    is_doubted: bool,
+) -> pd.DataFrame:
+    """Give each label the first verdict that applies to it. `recall` is that of the givers' own held-out cells."""
+    names = known.categories
+    by_cell = pd.DataFrame({"unmatched": mass < UNMATCHED, "probability": _certainty(found.probabilities, found.codes)})
+    means = by_cell.groupby(found.codes).mean().reindex(range(len(names)))
+    mistaken_for = _mistaken_for(recall, names)
+    is_small = label_sizes(known, sizes) < FEWEST_CELLS
+    rules = {
+        "absent": means["unmatched"].isna(),
+        "unmatched": means["unmatched"] > 0.5,
+        "ambiguous": (found.kept < 1 - _SHARED) | (mistaken_for >= 0),
+        DOUBTFUL: (means["probability"] < _SUPPORTED_PROBABILITY) | is_doubted,
+        UNCHECKED: is_small | (not is_checked),
+    }
+    table = {
+        "unmatched": means["unmatched"].to_numpy(),
+        "agreement": found.agreement,
+        "nearest": pd.Categorical.from_codes(np.where(found.nearest >= 0, found.nearest, mistaken_for), names),
+        "separation": found.separation,
+        "verdict": np.select(list(rules.values()), list(rules), SUPPORTED).astype(object),
+    }
+    return pd.DataFrame(table, names)
+
+
+def _mistaken_for(recall: pd.DataFrame, names: pd.Index) -> Array:
+    """Return the label that the givers themselves can't tell each one from, or -1."""
+    texts = pd.Index(list(map(str, names)), dtype=object)
+    rows = recall.set_index("label").reindex(texts)
+    others = texts.get_indexer(rows["taken_for"].astype(object))
+    cells, lost = rows["cells"].to_numpy(float), 1 - rows["recall"].to_numpy(float)
+    is_lost = (lost > _LOST) & (cells >= FEWEST_CELLS) & (others >= 0)
+    mistaken_for = np.where(is_lost, others, -1)
+    # The larger of two such labels wins most cells of both, and so has a good recall itself.
+    is_swelled = is_lost & (lost > 1 - _LOST) & (lost * cells > _SHARED * cells[others])
+    mistaken_for[others[is_swelled]] = np.flatnonzero(is_swelled)
+    return mistaken_for

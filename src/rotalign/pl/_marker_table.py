@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._align._label_model import FEWEST_CELLS
 from .._align.solving._matching import Matching
 from .._checks import counted
 from .._read._columns import column, find_column, label_sizes, labels, one_hot
@@ -17,7 +18,6 @@ from .._store._result import Result
 from .._store._unseen_links import UnseenLinks
 from .._types import Array, Side, Sides
 from ..get._correlations import correlations
-from ..get._transfer import FEWEST_CELLS
 from ._canvas import short
 
 #: A feature seen in fewer cells has too few counts in each group to show a pattern.

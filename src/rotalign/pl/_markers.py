@@ -7,10 +7,10 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._align._label_model import FEWEST_CELLS
 from .._checks import check_range
 from .._store._result import Result
 from .._types import Array, Side
-from ..get._transfer import FEWEST_CELLS
 from ._canvas import AS_TEXT, GREY, Canvas, Drawn, Panels, name_axis, plot, short, title
 from ._marker_table import MarkerTable, marker_table
 

@@ -21,7 +21,7 @@ from .._read.samples._names import batch_columns, given_samples
 from .._read.tables._grid import Table
 from .._spaces._scaling import unit_rows
 from .._store._annotation import write_annotation
-from .._store._derived import write_labels
+from .._store._derived import write_transfer
 from .._store._reference import as_modality, as_reference, open_reference
 from .._store._result import Result
 from .._store._slots import Slots, check_free, check_unclaimed
@@ -35,7 +35,7 @@ from ._notices import report, with_judgement
 from ._options import CellOptions
 from ._rot_align import rot_align
 from ._side import read_side, type_checks
-from ._transfer_labels import assigned
+from ._transfer_labels import sure_labels
 
 
 def annotate(
@@ -130,11 +130,15 @@ def annotate(
     if known.umap is not None:
         umap = spread_out(on_umap(places, known.places, known.umap), job.data.source.rows, query.n_obs)
 
+    # The labels are found on a stand-in, so that an interrupt can't leave the query with a fit and without them.
+    stand_in = write_annotation(AnnData(obs=query.obs[[]]), key_added, entries, known, profiles.name, None, copy=False)
+    transfers = Transfer.of_levels(Result(stand_in, key_added), list(known.labels))
+    received = {name: sure_labels(transfer, min_probability) for name, transfer in transfers.items()}
+
     query = write_annotation(query, key_added, entries, known, profiles.name, umap, copy=copy)
     result = Result(query, key_added)
-    for name, transfer in Transfer.of_levels(result, list(known.labels)).items():
-        chosen = assigned(transfer.labels, transfer.certainty >= min_probability)
-        write_labels(result, Side.SOURCE, name, chosen, transfer.probabilities, transfer.certainty, copy=False)
+    for name, labels in received.items():
+        write_transfer(result, Side.SOURCE, name, labels, copy=False)
     return query if copy else None
 
 

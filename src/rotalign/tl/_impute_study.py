@@ -12,8 +12,9 @@ from .._evidence._verdict import SUPPORTED
 from .._read._matrix import Matrix
 from .._read._modality import Modality
 from .._spaces._scaling import dense
+from .._spaces._thinning import thinned
 from .._store._study import Study
-from .._study._neighbours import neighbour_weights, thinned
+from .._study._neighbours import neighbour_weights
 from .._threads import blocks
 from .._types import Array
 from ..get._correlations import inverse

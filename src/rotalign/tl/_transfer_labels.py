@@ -6,13 +6,17 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._checks import check_range
-from .._store._derived import write_labels
+from .._logging import log
+from .._read._columns import measurements
+from .._spaces._thinning import thinned
+from .._store._derived import Received, write_transfer
 from .._store._result import Result
 from .._store._slots import is_study
 from .._store._study import Study
-from .._store._study_write import write_study_labels
-from .._types import Array
-from ..get._study import check_no_receiver, name_cells
+from .._store._study_write import write_study_transfer
+from .._study._neighbours import neighbour_weights
+from .._types import Array, Side
+from ..get._study import check_no_receiver
 from ..get._transfer import Transfer
 
 
@@ -26,18 +30,20 @@ def transfer_labels(
     key: str = "rot",
     copy: bool = False,
 ) -> MuData | AnnData | None:
-    """Give each cell the label of most of its matches in the other modality.
+    """Give each cell a label from the other modality, with the chance that it is right.
 
-    The probability starts as the label's share among a cell's labelled matches. Where proportions were estimated from
-    links alone, labels that the links can't tell apart share it, and markers that disagree lower it. It moves towards
-    equal chances by an estimated ``rot_mass``, by half where a close rival composition would match the cell elsewhere,
-    and by a quarter under a doubtful verdict, unless the only doubt is that most cells have no counterpart.
-    With a single label, the rest stands for another type. :func:`~rotalign.get.composition` shows this evidence.
-    With nothing to check it, a fit is taken as right.
+    Two opinions are joined: the votes of the cell's matches, and a classifier that learns the labels from the linked
+    features and reads the cell as it was measured. The less the two samples differ, the more the classifier counts.
+    Labels that the links can't tell apart share their probability. It then moves towards equal chances where the cell
+    has a low ``rot_mass`` or looks unlike its label, by half where a close rival composition would match it elsewhere,
+    and by 15% under a doubtful verdict, unless the only doubt is that most cells have no counterpart.
+    With a single label, the rest stands for another type. :func:`~rotalign.get.composition` judges each type.
+    With nothing to check it, a fit is taken as right. Only what the fit stored is read, and never ``.X``.
 
-    After :func:`integrate`, the labelled cells name all that have a missing label, in any sample, by a vote
-    of 15 neighbours. They keep their own labels. The probability moves towards equal chances where the labelled cells
-    hold no counterpart, which is then also what ``min_mass`` goes by, and by a quarter in a doubtful sample.
+    After :func:`integrate`, the labelled cells name all that have a missing label, in any sample, in the same way.
+    A cell's matches are then its 15 nearest labelled cells, which keep their own labels.
+
+    A column of fractions, such as a pseudotime, is carried as the mean of each cell's matches, and has no probability.
 
     Parameters
     ----------
@@ -48,7 +54,7 @@ def transfer_labels(
     to
         The modality that receives labels. By default, the source. In votes for the target, ``rot_mass`` is a weight.
     min_probability, min_mass
-        Cells whose probability or ``rot_mass`` is lower stay unassigned.
+        Cells stay unassigned if their probability is lower, or their mass among the cells that have a label.
     key
         The result's key.
     copy
@@ -62,7 +68,8 @@ def transfer_labels(
         The label, missing where unassigned, and its probability.
     ``obsm["cell_type_rot_probabilities"]``
         Cells by classes, which are listed in ``mdata.uns["rot"]["transfers"]["cell_type"]`` under the receiving side.
-        A study lists them under ``"classes"``, and gets all three entries for all of its cells.
+        A study lists them under ``"classes"``, and gets all three entries for all of its cells. Each class's verdict
+        is beside that list.
 
     Examples
     --------
@@ -79,20 +86,52 @@ def transfer_labels(
     if is_study(mdata, key):
         check_no_receiver(to)
         study = Study(mdata, key)
-        known, probabilities, mass = name_cells(study, label_key)
-        likeliest = pd.Categorical.from_codes(probabilities.argmax(axis=1), known.categories)
-        labels = assigned(likeliest, (probabilities.max(axis=1) >= min_probability) & (mass >= min_mass))
-        written = write_study_labels(study, label_key, labels, probabilities, copy=copy)
+        if (numbers := study.measurements(label_key)) is not None:
+            received = _means(*_carried_in_study(study, numbers), label_key, min_probability, min_mass)
+        else:
+            received = sure_labels(Transfer.of_study(study, label_key), min_probability, min_mass)
+        written = write_study_transfer(study, label_key, received, copy=copy)
     else:
         result = Result(mdata, key)
         side = result.side_of(to, "to")
-        transfer = Transfer.of(result, label_key, side)
-        mass = result.per_cell(side, "mass")
-        labels = assigned(transfer.labels, (transfer.certainty >= min_probability) & (mass >= min_mass))
-        written = write_labels(result, side, label_key, labels, transfer.probabilities, transfer.certainty, copy=copy)
+        if (numbers := measurements(result.sides[side.other], label_key)) is not None:
+            received = _means(*_carried(result, numbers, side), label_key, min_probability, min_mass)
+        else:
+            received = sure_labels(Transfer.of(result, label_key, side), min_probability, min_mass)
+        written = write_transfer(result, side, label_key, received, copy=copy)
     return written if copy else None
 
 
-def assigned(labels: pd.Categorical, is_sure: Array) -> pd.Categorical:
+def sure_labels(transfer: Transfer, min_probability: float, min_mass: float = 0.0) -> Received:
     """Leave the cells that are not sure with no label."""
-    return pd.Categorical.from_codes(np.where(is_sure, labels.codes, -1), labels.categories)
+    is_sure = (transfer.certainty >= min_probability) & (transfer.mass >= min_mass)
+    labels = pd.Categorical.from_codes(np.where(is_sure, transfer.labels.codes, -1), transfer.labels.categories)
+    return Received(labels, transfer.certainty, transfer.probabilities, transfer.types["verdict"].to_numpy(object))
+
+
+def _carried(result: Result, numbers: Array, side: Side) -> tuple[Array, Array]:
+    """Return the mean of each cell's matches that have a number, and its mass."""
+    numbers = numbers[result.rows[side.other]]
+    is_known = np.isfinite(numbers)
+    means = result.blurred_matching.carry(np.where(is_known, numbers, 0)[:, None], to=side, among=is_known)
+    return means[:, 0], result.per_cell(side, "mass")
+
+
+def _carried_in_study(study: Study, numbers: Array) -> tuple[Array, Array]:
+    """Return the same from each cell's neighbours. A cell that has a number keeps it."""
+    space = study.space
+    is_known = np.isfinite(numbers)
+    givers = np.flatnonzero(is_known)
+    givers = givers[thinned(space.points[givers], space.samples[givers])]
+    numbers[~is_known] = neighbour_weights(space.points[~is_known], space.points[givers]) @ numbers[givers]
+    return numbers, space.mass_among(is_known)
+
+
+def _means(means: Array, mass: Array, label_key: str, min_probability: float, min_mass: float) -> Received:
+    if min_probability:
+        raise ValueError(
+            f"{label_key!r} holds measurements, whose means have no probability. Leave `min_probability` out, "
+            "or turn the column into categories."
+        )
+    log(f"{label_key!r} holds measurements, so each cell gets the mean of its matches.")
+    return Received(np.where(mass >= min_mass, means, np.nan))

@@ -70,7 +70,8 @@ def test_a_fit_that_ignores_true_links_is_doubtful():
     mdata = experiments()
     with pytest.warns(UserWarning, match="hardly follows.*without `prior_weight`, `guide` or `init`"):
         ra.tl.rot_align(mdata, prior_weight=1e-3, guide=0, init="random", balance=1)
-    assert share_right(mdata) < 0.5
+    left, right = (adata.obs["cell_type"].to_numpy(object) for adata in mdata.mod.values())
+    assert plan_of(mdata)[left[:, None] == right].sum() < 0.5
 
 
 def test_advice_asks_for_more_of_what_was_given():
@@ -107,10 +108,10 @@ def test_a_type_that_the_target_lacks_gets_no_sure_label():
     np.testing.assert_allclose(left.obsm["cell_type_rot_probabilities"].sum(axis=1), 1, atol=1e-5)
 
 
-def test_a_doubtful_verdict_moves_probabilities_a_quarter_of_the_way_to_equal_chances():
+def test_a_doubtful_verdict_moves_probabilities_towards_equal_chances():
     mdata = experiments({"left": (60,) * 4, "right": (60,) * 4})
     with pytest.warns(UserWarning, match="doubtful"):
         ra.tl.rot_align(mdata, **shuffled(mdata, "links"))
     ra.tl.transfer_labels(mdata, "cell_type")
     shares = 240 * plan_of(mdata) @ np.eye(4)[mdata["right"].obs["cell_type"].cat.codes]
-    np.testing.assert_allclose(mdata["left"].obsm["cell_type_rot_probabilities"], 0.75 * shares + 0.25 / 4, atol=1e-3)
+    np.testing.assert_allclose(mdata["left"].obsm["cell_type_rot_probabilities"], 0.85 * shares + 0.15 / 4, atol=1e-3)

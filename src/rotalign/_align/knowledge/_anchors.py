@@ -25,8 +25,6 @@ _RIDGE = 10.0
 _COMPONENTS_WEIGHT = 0.5
 #: So many known cells earn half of the full trust.
 _CELLS_FOR_HALF_TRUST = 5
-#: A few known cells place each type less exactly than links do, which see all cells.
-_LEEWAY = 0.05
 #: The counterparts of a sorted side lie off the whole's centre, by this share of the variance between its groups.
 _LEAST_OFFSET = 0.3
 #: The held-out test takes at most this many known cells a side, so that its time does not grow with the data.
@@ -158,7 +156,6 @@ class AnchorPrior(Prior):
     def __post_init__(self) -> None:
         self.count = min(len(side.rows) for side in self.anchors)
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
-        self.leeway = _LEEWAY
 
     def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels | None:
         """Return the whole's components, and for the part those that its known cells' counterparts have."""
@@ -276,8 +273,9 @@ class LabelPrior(AnchorPrior):
         chances = [fit.along(axes) for fit in fits]
         if len(axes) > 1:
             chances = [side - own @ side for side, own in zip(chances, weights, strict=True)]
-        else:
+        else:  # a single label has a direction only beside "another"
             chances = [side + own.nnz / own.shape[0] for side, own in zip(chances, members, strict=True)]
+            chances = [np.c_[side, 1 - side] for side in chances]
         return Cost(*map(unit_rows, chances))
 
     def contradicted_by(self, likeness: Cost) -> Array:

@@ -20,6 +20,7 @@ class TestedKnowledge:
     """The priors with their evidence, and the proportions that follow from those that are used."""
 
     priors: Priors
+    populations: Sides[Population] | None
     estimate: Estimate
     #: The estimate carried over to all cells, under `balance="auto"`.
     composition: Composition | None = None
@@ -46,16 +47,14 @@ def choose_composition(
         estimate = estimate_proportions(priors.used, populations, geometry=geometry)
     if narrow:
         priors = priors.for_narrow_fit()
-    # A type that is most of the composition would lie at its centre, so counterparts are judged from an even start.
-    even = estimate_proportions(priors.used, populations, geometry=geometry) if placement else estimate
-    mass = masses(priors.strong or priors.used, populations, even, narrow)
+    mass = masses(priors.strong or priors.used, populations, estimate, narrow)
     composition = composition_of(estimate, mass, narrow.part if narrow else None, populations, sketches, given)
     composition = composition._replace(narrowness=placement.narrowness if placement else 0.0)
     for prior in priors.used:
         if isinstance(prior, LabelPrior):
             composition = composition._replace(weights=prior.balanced(composition.weights))
     # A higher candidate can only mean an alignment of the search.
-    return TestedKnowledge(priors, estimate, composition, rivals if candidate <= 1 else None)
+    return TestedKnowledge(priors, populations, estimate, composition, rivals if candidate <= 1 else None)
 
 
 def _rivals(placements: list[Placement], chosen: int) -> Rivals | None:

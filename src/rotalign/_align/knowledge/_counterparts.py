@@ -1,4 +1,4 @@
-"""How much of a counterpart each cell has, on a scale that does not move with the share of cells that have none."""
+"""How much of a counterpart each cell has: one formula for two sides of a fit, for samples, and for labelled cells."""
 
 from collections.abc import Sequence
 
@@ -6,29 +6,22 @@ import numpy as np
 from scipy.special import expit
 
 from ..._spaces._scaling import unit_rows
-from ..._threads import blocks
 from ..._types import Array, Side, Sides
-from ...core._cost import Cost
 from ._levels import Levels, marker_agreement, pooling
+from ._links import LinkPrior
 from ._placement import Placement
 from ._population import Population, rows_for
-from ._prior import Estimate, Prior, mean_term
+from ._prior import Estimate, Prior
 
-#: A cell's counterpart is judged by this many of its nearest cells on the other side.
-_MATCHES = 15
-_ROWS_PER_TILE = 100
-#: The cells at this quantile of nearness show what a true match scores at the data's noise.
-_TRUE_MATCH = 0.9
-#: Lineages differ along about this many axes. Beyond them, profiles differ as much by their assays.
-_LINEAGE_AXES = 5
-#: Even the profiles of one type miss a cosine of 1 by about this much.
-_LEAST_MISFIT = 0.03
-#: What a profile's misfit, as a logarithm, counts beside the cosine of single neighbourhoods.
-_PROFILE_WEIGHT = 0.12
-#: The score at which a cell has half a counterpart, and the width of the step from none to a whole one.
-_HALF_MASS = 0.09
-_MASS_SCALE = 0.035
-#: A type is fully present in the part from this multiple of its share of the whole.
+#: A cell is compared with this many of its nearest cells on either side, and with three times as many of its own.
+MATCHES = 15
+#: The blur of the plan that shows how much room the other side has for a cell, in cosines.
+_EPSILON = 0.15
+#: The log-odds of having a counterpart, and what each of `signs_of` adds. `benchmarks/calibration.py` fits them.
+_MASS_WEIGHTS = (5.4, -6.7, -3.1, 2.8)
+#: No assay makes the first sign this large. Between these, a cell loses its mass even if all of its side are alike.
+_FOREIGN = (0.42, 0.62)
+#: A type is fully present in a sorted side from this multiple of its share of the whole.
 _PRESENT = 0.3
 #: Markers that agree by this cosine are those of one type, as far as two assays can show it.
 _CLEAR_MARKERS = 0.6
@@ -37,39 +30,63 @@ _CLEAR_MARKERS = 0.6
 def masses(
     priors: Sequence[Prior], populations: Sides[Population], estimate: Estimate, narrow: Placement | None
 ) -> Sides[Array]:
-    """Judge the reference cells, from 0 to 1. `narrow` is the narrow composition, if the fit takes it."""
-    # Counterparts are judged by the knowledge alone. M, and links weighed by the plan, have learned to make
-    # any match look good, even that of a type which the other side lacks. So has a narrow composition.
-    weights = estimate.weights
-    knowledge = mean_term(priors, [prior.likeness(weights) for prior in priors])
-    # Means over neighbourhoods, since among noisy single cells any cell finds a few that look like it.
-    neighbourhoods = Sides(*(unit_rows(populations[side].neighbours @ knowledge[side]) for side in Side))
-    if narrow:
-        profiles = Sides(*narrow.levels).seen_from(narrow.part)
-    else:
-        profiles = _joined([prior.profiles(weights, populations) for prior in priors])
-    leeway = np.mean([prior.leeway for prior in priors])
+    """Judge both sides' reference cells, from 0 to 1. `narrow` is the placement of a side that is only a part."""
 
     def judge(side: Side) -> Array:
-        population = populations[side]
-        groups = population.groups
-        matches = rows_for(_MATCHES, populations[side.other].cells_per_row)
-        nearness = population.neighbours @ _nearness(*neighbourhoods.seen_from(side), matches)
-        shortfall = np.quantile(nearness, _TRUE_MATCH) - groups.mean(nearness)
-        whole = narrow.part.other if narrow else side.other
-        axes = _leading_axes(profiles[whole], populations[whole].group_weights)
-        misfit = _misfit(profiles[side] @ axes, profiles[side.other] @ axes)
-        pooled = pooling(profiles[side], groups.weights)
-        scores = pooled @ (leeway - shortfall - _PROFILE_WEIGHT * np.log(misfit))
-        mass = expit((scores - _HALF_MASS) / _MASS_SCALE)
-        if narrow and side is not narrow.part:
-            # The composition says itself which types of the whole the part lacks.
-            mass *= np.minimum(pooled @ narrow.enrichment / _PRESENT, 1)
-        elif narrow and all(prior.shows_markers for prior in priors):
-            mass *= marker_limit(narrow.levels, narrow.plan, pooled)
-        return np.asarray(population.neighbours @ mass[groups.members])
+        # Counterparts are judged by the knowledge alone. M, and links weighed by the plan, have learned to make
+        # any match look good, even that of a type which the other side lacks.
+        spaces = [_seen_from(side, prior, estimate.weights) for prior in priors]
+        points = Sides(*(np.hstack(list(map(unit_rows, parts))) for parts in zip(*spaces, strict=True)))
+        mass = counterpart_mass(points, populations.seen_from(side))
+        if narrow is None:
+            return mass
+        # Seen from its own centre, a sorted side's noise points at every type. Only the levels can tell.
+        groups = populations[side].groups
+        if side is narrow.part:
+            limit = marker_limit(narrow.levels, narrow.plan, pooling(narrow.levels.part, groups.weights))
+            limit = limit if all(prior.shows_markers for prior in priors) else np.ones_like(limit)
+        else:
+            limit = np.minimum(pooling(narrow.levels.whole, groups.weights) @ narrow.enrichment / _PRESENT, 1) ** 2
+        return np.asarray(mass * (populations[side].neighbours @ limit[groups.members]))
 
     return Sides(*map(judge, Side))
+
+
+def counterpart_mass(points: Sides[Array], populations: Sides[Population], *, corrected: bool = False) -> Array:
+    """Return the chance that the second side holds the type of each cell of the first. Both lie in one space."""
+    intercept, *weights = _MASS_WEIGHTS
+    signs = signs_of(points, populations, corrected=corrected)
+    return np.asarray(expit(intercept + signs @ weights) * np.interp(signs[:, 0], _FOREIGN, (1, 0)))
+
+
+def signs_of(points: Sides[Array], populations: Sides[Population], *, corrected: bool = False) -> Array:
+    """Return the first side's cells by three signs that their type is missing from the second.
+
+    All are taken on the means of neighbourhoods, since among noisy single cells any cell finds a few that look like it.
+    With c the mean cosine with the nearest of the other side, and s₁₅ and s₄₅ that with the 15th and 45th of its own:
+
+    1. s₁₅ − c: how much nearer its own side is;
+    2. log((1 − c) / (1 − s₄₅)): the same in units of its type's spread, less its 40th percentile, as an assay sets
+       all cells apart alike. Samples that were `corrected` have no such excuse;
+    3. the logarithm of its share in an unbalanced plan, which is low where other cells take up its matches.
+    """
+    own, other = populations
+    cells, others = (
+        unit_rows(side.neighbours @ unit_rows(rows)) for side, rows in zip(populations, points, strict=True)
+    )
+    cosines = cells @ others.T
+    near = max(min(rows_for(MATCHES, own.cells_per_row), len(cells) // 4), 1)
+    matches = max(min(rows_for(MATCHES, other.cells_per_row), near, len(others) // 20), 1)
+    nearness = _largest(cosines, matches).mean(axis=1)
+    within = np.sort(_largest(cells @ cells.T, min(3 * near, len(cells))), axis=1)
+    # Even two neighbourhoods of one type miss a cosine of 1 by about the 0.04 that is added.
+    ratio = np.log((1.04 - nearness) / (1.04 - within[:, 0]))
+    shares = _unbalanced_shares(cosines, Sides(own.given, other.given))
+    typical = min(np.quantile(ratio, 0.4), 0 if corrected else np.inf)
+    signs = np.c_[within[:, -near] - nearness, ratio - typical, np.log(own.neighbours @ shares)]
+    for _ in range(3):  # it is a type that has a counterpart or none, and its cells differ by noise
+        signs = own.neighbours @ signs
+    return np.asarray(signs)
 
 
 def marker_limit(levels: Levels, plan: Array, pooled: Array) -> Array:
@@ -79,24 +96,25 @@ def marker_limit(levels: Levels, plan: Array, pooled: Array) -> Array:
     return np.asarray(np.clip(agreement / _CLEAR_MARKERS, 0, 1) ** 2)
 
 
-def _joined(terms: Sequence[Cost]) -> Sides[Array]:
-    """Set several kinds of profile side by side, each with the same say."""
-    by_side = zip(*terms, strict=True)
-    return Sides(*(np.hstack([rows / (np.linalg.norm(rows) or 1) for rows in side]) for side in by_side))
+def _seen_from(side: Side, prior: Prior, weights: Sides[Array]) -> Sides[Array]:
+    """Return one side's cells and then the other's. Links go on the first's axes, as only those show a new type."""
+    if not isinstance(prior, LinkPrior):
+        return Sides(*prior.likeness(weights)).seen_from(side)
+    own, other = (prior.features[one].under(weights[one]) for one in (side, side.other))
+    axes, lengths = np.linalg.qr(own.loadings)
+    return Sides(own.scores @ lengths.T, other.scores @ (other.loadings.T * np.sign(prior.weights) @ axes))
 
 
-def _nearness(own: Array, other: Array, matches: int) -> Array:
-    """Return each row's mean cosine with the nearest of the others. Unlike a marginal, it lets a type be common."""
-    count = min(matches, len(other))
-    parts = (np.partition(own[rows] @ other.T, -count)[:, -count:] for rows in blocks(len(own), _ROWS_PER_TILE))
-    return np.asarray(np.concatenate(list(parts)).mean(axis=1, dtype=np.float64))
+def _largest(cosines: Array, count: int) -> Array:
+    return np.partition(cosines, -count, axis=1)[:, -count:]
 
 
-def _leading_axes(profiles: Array, weights: Array) -> Array:
-    return np.asarray(np.linalg.svd(profiles * np.sqrt(weights)[:, None], full_matrices=False).Vh[:_LINEAGE_AXES].T)
-
-
-def _misfit(own: Array, other: Array) -> Array:
-    """Return by how much each profile's best cosine with any of the others misses 1."""
-    best = (unit_rows(own) @ unit_rows(other).T).max(axis=1)
-    return np.asarray(1 - best + _LEAST_MISFIT)
+def _unbalanced_shares(cosines: Array, weights: Sides[Array]) -> Array:
+    """Return each row's mass over the mean one, after a few Sinkhorn steps that go halfway to the marginals."""
+    kernel = np.exp(cosines / np.float32(_EPSILON))
+    rows, columns = (side.astype(np.float32) for side in weights)
+    scaling = np.ones_like(columns)
+    for _ in range(4):
+        scaling = (rows / np.sqrt(kernel @ (columns * scaling)) @ kernel) ** -0.5
+    mass = np.sqrt(kernel @ (columns * scaling))
+    return np.asarray(mass / (rows @ mass))

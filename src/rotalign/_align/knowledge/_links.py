@@ -153,11 +153,6 @@ class LinkPrior(Prior):
         whole = self._take(cells, np.arange(self.count))
         return hold_out(self.count, count, rng, partial(self._take, cells), whole._agreement)
 
-    def profiles(self, weights: Sides[Array], populations: Sides[Population]) -> Cost:
-        """Return the groups' means, each side centred under its weights."""
-        shares = map(Population.by_group, populations, weights)
-        return Cost(*(means - own @ means for means, own in zip(self.means[0], shares, strict=True)))
-
     def levels(
         self, populations: Sides[Population], part: Side, grouping: int = 0, seen: Array | slice = slice(None)
     ) -> Levels:

@@ -78,7 +78,9 @@ class Population:
         means = self.groups.mean(self.components)
         centre = self.given @ self.components
         between = self.groups.weights @ squared_lengths(means - centre)
-        return float((between + 1e-30) / (self.given @ squared_lengths(self.components - centre) + 1e-30))
+        # A prototype shows only a fraction of the noise of its cells.
+        within = (self.given @ squared_lengths(self.components - centre) - between) * self.cells_per_row
+        return float((between + 1e-30) / (between + within + 1e-30))
 
     def by_group(self, weights: Array, grouping: int = 0) -> Array:
         """Sum the cells' weights."""

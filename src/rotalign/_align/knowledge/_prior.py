@@ -77,8 +77,6 @@ class Prior(ABC):
     count: int
     #: The spread of its term, which is 1 for full trust.
     trust: float = 1.0
-    #: How far a true counterpart may fall short of the best ones, as this knowledge places its type only roughly.
-    leeway: float = 0.0
     #: Whether a true match clearly shows its markers. Peaks show those of genes only faintly.
     shows_markers: bool = True
 
@@ -106,11 +104,6 @@ class Prior(ABC):
     def likeness(self, weights: Sides[Array]) -> Cost:
         """Return the term by which counterparts are judged. No plan has a say in it."""
         return self.term(Estimate(weights))
-
-    def profiles(self, weights: Sides[Array], populations: Sides[Population]) -> Cost:
-        """Return the profiles of both sides' groups, each side centred under its weights."""
-        term = self.likeness(weights)
-        return Cost(populations.source.groups.mean(term.source), populations.target.groups.mean(term.target))
 
     def for_all_cells(self, estimate: Estimate, sketches: Sides[Sketch]) -> Cost:
         """Return the term between all cells."""

@@ -137,7 +137,7 @@ def match_profiles(
     weighed = Sides(*(replace(one, weights=own / own.sum()) for one, own in zip(populations, weights, strict=True)))
     estimate = estimate_proportions([prior], weighed, rounds=1, levels=matches, hold=0.5, balance=1)
     estimate = estimate._replace(weights=Sides(weighed.source.weights, weighed.target.weights))
-    return TestedKnowledge(priors, estimate, composition)
+    return TestedKnowledge(priors, None, estimate, composition)
 
 
 def _composition(plan: Array, mass: Array, side: Side, sketches: Sides[Sketch], given: Sides[Array]) -> Composition:
