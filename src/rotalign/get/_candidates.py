@@ -15,7 +15,7 @@ def candidates(mdata: MuData, *, key: str = "rot") -> pd.DataFrame:
     Links or a shared space that the data bear out make the search needless, and the table then has one row.
     A ``candidate`` above 0 runs the search all the same, and is an error if that finds no such rival.
 
-    Where one side may be sorted or enriched, the two rows are instead the wide and the narrow composition.
+    Where one side may be sorted or enriched, the two rows are instead the best wide and narrow compositions.
     For those, a gap under 5% is close.
 
     Parameters

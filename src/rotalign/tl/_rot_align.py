@@ -125,8 +125,8 @@ def rot_align(
         the rank. With none of them, ``strength`` is 0.2, and 0.05 in the readable step of ``"l1"``.
     epsilon
         The plan's blur, relative to the standard deviation of the aligned cost. Raise it to average over more cells,
-        and to converge sooner. It is multiplied by 8 for a narrow composition, and else by 2.5 if proportions are
-        estimated from links or a shared space.
+        and to converge sooner. If proportions are estimated from links or a shared space, it is multiplied by 2.5,
+        or by up to 8 for a sorted sample.
     guide
         The share of the cost that comes from a first, rough alignment: of the neighbourhood graphs, or from links or a
         shared space. At 0 that gives only the start, and at 1 M is only read off its plan. ``guide=0``,

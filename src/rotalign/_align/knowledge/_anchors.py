@@ -27,6 +27,8 @@ _COMPONENTS_WEIGHT = 0.5
 _CELLS_FOR_HALF_TRUST = 5
 #: The counterparts of a sorted side lie off the whole's centre, by this share of the variance between its groups.
 _LEAST_OFFSET = 0.3
+#: Known cells place a side only if they speak for this share of it. The rest would be drawn to their counterparts.
+_LEAST_COVERED = 0.85
 #: The held-out test takes at most this many known cells a side, so that its time does not grow with the data.
 _MOST_TESTED = 2000
 #: More labels than this share as many columns of the cost. With fewer, unlike labels would overlap.
@@ -87,6 +89,14 @@ class Anchors:
             self.nearest[known],
             self.coverage[:cells],
         )
+
+    def reach(self, other: "Anchors") -> Array:
+        """Return, for each reference cell, how far the known cells that have counterparts speak for it, from 0 to 1.
+
+        The other side may hold the cells of a label that it lacks, under another name or none. So those stay free.
+        """
+        has_counterparts = np.isin(self.classes, other.classes).astype(np.float32)
+        return np.asarray(self.predict(has_counterparts, self.reference).clip(0, 1) * self.coverage, np.float32)
 
     def ridge(self, weights: Array) -> tuple[Array, Array]:
         """Return the centred reference cells, and the matrix that fits them to values given on the known cells."""
@@ -168,7 +178,7 @@ class AnchorPrior(Prior):
         # A weak regression predicts its mean for every group, and so one direction, however near the centre that is.
         offset = part_groups.weights @ levels.part
         variance = whole_groups.weights @ squared_lengths(levels.whole)
-        is_covered = populations[part].given @ known.coverage > 0.5
+        is_covered = populations[part].given @ known.reach(others) >= _LEAST_COVERED
         return levels if is_covered and offset @ offset >= _LEAST_OFFSET * variance else None
 
     def held_out_levels(
@@ -330,12 +340,10 @@ class LabelPrior(AnchorPrior):
         contrasts = list(map(_Contrasts.of, self._members()))
         fits = list(map(_Contrasts.fit, contrasts, self.anchors, estimate.weights))
         axes = _label_axes(fits)
-        for anchors, own, fit in zip(self.anchors, contrasts, fits, strict=True):
-            # The other side may hold the cells of a label that it lacks, under another name or none. They stay free.
-            is_shared = own.members.getnnz(axis=1)[:, None].astype(np.float32)
-            weight = anchors.predict(is_shared, anchors.reference).clip(0, 1) * anchors.coverage[:, None]
-            known = unit_rows(own.members @ axes - own.centre @ axes) * is_shared
-            yield unit_rows(fit.along(axes)) * weight.astype(np.float32), known
+        for side, contrast, fit in zip(Side, contrasts, fits, strict=True):
+            predicted = unit_rows(fit.along(axes)) * self.anchors[side].reach(self.anchors[side.other])[:, None]
+            is_shared = contrast.members.getnnz(axis=1)[:, None].astype(np.float32)
+            yield predicted, unit_rows(contrast.members @ axes - contrast.centre @ axes) * is_shared
 
 
 class _Contrasts(NamedTuple):

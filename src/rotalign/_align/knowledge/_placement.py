@@ -119,6 +119,14 @@ class Placement:
         group_moves = part_moves @ either > either.sum(axis=0) / 2
         return Sides(part_moves, group_moves[self.populations.target.groups.members]).seen_from(self.part)
 
+    def overrules(self, earlier: list["Placement"]) -> bool:
+        """Say whether this one, by known cells, replaces that by links: it does if they put a sorted side elsewhere."""
+        if not earlier:
+            return True
+        if not (self.is_narrow and earlier[0].is_narrow):
+            return False
+        return self.part is not earlier[0].part or bool(self.moves(earlier[0])[self.part].mean() > 0.5)
+
     def estimate(self, priors: Sequence[Prior]) -> Estimate:
         """Run the loop from this composition. The narrower it is, the more the levels hold the cells in place."""
         part, whole = self.populations

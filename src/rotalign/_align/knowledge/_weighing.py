@@ -140,7 +140,7 @@ class Priors:
         return labels.without(contradicted)
 
     def _take(self, tests: list[_Tested], populations: Sides[Population]) -> None:
-        """Give each prior its weight, and keep the placements of the one that knows best."""
+        """Give each prior its weight, and keep the placements of the first, unless known cells overrule them."""
         has_strong = any(tested.is_strong for tested in tests)
         as_given = Estimate(Sides(populations.source.weights, populations.target.weights))
         for tested in tests:
@@ -151,8 +151,7 @@ class Priors:
                 self.used.append(prior)
             elif has_strong or isinstance(prior, LinkPrior):
                 prior.trust = _TIE_BREAK
-            # Known cells come last, and place a sorted side more surely than links do.
-            if tested.is_used and tested.placements and (tested.placements[0].is_narrow or not self.placements):
+            if tested.is_used and tested.placements and tested.placements[0].overrules(self.placements):
                 self.placements = tested.placements
                 self.level_evidence = tested.level_evidence
             if tested.evidence.z >= BORNE_OUT:

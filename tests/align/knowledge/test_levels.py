@@ -1,0 +1,34 @@
+"""The search for the composition, on planted groups."""
+
+import numpy as np
+import pytest
+
+from rotalign._align.knowledge._levels import Levels
+from rotalign._types import Sides
+
+TYPES = 6
+
+
+def planted(types, seed, offset=0.5):
+    """Return groups of these types, with a gain and an offset of their own, beside three groups of every type."""
+    rng = np.random.default_rng(seed)
+    profiles = rng.normal(size=(TYPES, 20))
+    profiles -= profiles.mean(axis=0)
+    whole = np.repeat(profiles, 3, axis=0) + 0.1 * rng.normal(size=(3 * TYPES, 20))
+    part = 2 * (profiles[types] + offset * rng.normal(size=20) + 0.2 * rng.normal(size=(len(types), 20)))
+    return Levels(part, whole), Sides(*(np.full(len(side), 1 / len(side)) for side in (part, whole)))
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("types", [[0, 1, 2, 3, 4, 5] * 2, [0, 0, 0, 1, 1, 2] * 2, [3] * 11 + [0], [4] * 12], ids=str)
+def test_whole_depleted_and_sorted_groups_find_their_types(types, seed):
+    levels, weights = planted(types, seed)
+    assert (levels.plan(weights).argmax(axis=1) // 3).tolist() == types
+
+
+def test_narrowness_has_its_closed_form():
+    corners = Levels(np.empty((0, 4)), np.eye(4))
+    even = np.full(4, 0.25)
+    shares = np.array([even, [0.5, 0.5, 0, 0], [1, 0, 0, 0]])
+    # Half of the corners have a variance of 1/2, and lie 1/4 in squared distance from a whole whose variance is 3/4.
+    np.testing.assert_allclose(corners.narrowness(shares, even), [0, 0.5, 1], atol=1e-9)
