@@ -155,6 +155,8 @@ class Assay:
         measured = reader.measured if sums is None else reader.measured @ abs(sums) > 0
         samples = list(map(Sample.unchanged, _by_sample(self.reader, read(self.drawn)), measured))
         correct = FeatureCorrection.fit(samples, self.correction)
+        if sums is not None:
+            correct = correct.for_links()
 
         def read_corrected(cells: Array, columns: Array | None = None) -> Operator:
             values = read(cells)

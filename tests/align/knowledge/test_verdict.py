@@ -2,7 +2,7 @@ import logging
 
 import numpy as np
 import pytest
-from helpers import experiments, knowledge_of, plan_of, round_trip, share_right
+from helpers import experiments, knowledge_of, plan_of, round_trip
 
 import rotalign as ra
 from rotalign._evidence._verdict import Evidence

@@ -1,6 +1,6 @@
 """Correcting any features of a modality in their own units, given the plan of its cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,8 @@ from ._prototypes import TINY, Occupancy, at_cells
 
 #: Added to mean amounts, as a share of the mean one, so that a gene seen in a few cells keeps its gain near 1.
 _DAMPING = 0.05
+#: Anything from 0.3 to 0.5 labels a padded panel about 1% better than 1 does.
+_STAND_IN_WEIGHT = 0.4
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class FeatureCorrection:
             for own, plan in zip(mapped, plans, strict=True)
         ]
         return cls(mapped, prototypes, profiles, local_shifts(prototype_means(values, plans), occupancy))
+
+    def for_links(self) -> Self:
+        """Shrink the stand-ins. They only repeat what the measured features say, and would outweigh a small panel."""
+        centre = self.profiles.mean(axis=0)
+        return replace(self, profiles=centre + _STAND_IN_WEIGHT * (self.profiles - centre))
 
     def __call__(self, sample: int, values: Operator, points: Array) -> Operator:
         """Correct cells of one sample, which lie at `points` of the shared space."""
