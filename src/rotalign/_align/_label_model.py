@@ -44,8 +44,11 @@ _LEAST_CHANCE = 1e-3
 _TOLD_APART = 0.35
 #: The axes may lack the markers of a type under this share of the cells, so it is left to the votes.
 _RARE = 0.005
+#: A close relative of a known type lowers the mass only a little. Under these masses, no label is sure.
+_BEYOND_DOUBT = (0.97, 0.985)
+_NOT_SURE = 0.89
 #: The log-odds of trust, and what each of `signs_of` adds. `benchmarks/calibration.py` fits them.
-_TRUST_WEIGHTS = (2.8, 3.0, -1.2, -0.6, -1.5)
+_TRUST_WEIGHTS = (2.4, 3.0, -1.2, -0.5)
 
 
 class Matches(NamedTuple):
@@ -98,29 +101,31 @@ def infer(matches: Matches, known: Array, cells: Array) -> Labelling:
         codes, kept = table.argmax(axis=1), confusion.diagonal()
         agreement = profiles.agreement(points, codes)
         intercept, *weights = _TRUST_WEIGHTS
-        trust = trust * expit(intercept + signs_of(points, codes, profiles, matches.mass, linked.gap) @ weights)
-    # The least trust keeps the label the likeliest. Beside a single label stands "another".
+        trust = trust * expit(intercept + signs_of(points, codes, profiles, linked.gap) @ weights)
+    # Beside a single label stands "another". The least trust keeps the label the likeliest.
+    chance = 1 / max(count, 2)
+    ceiling = np.interp(matches.mass, _BEYOND_DOUBT, (_NOT_SURE, 1))
+    trust = np.minimum(trust, (ceiling - chance) / np.maximum(table.max(axis=1) - chance, _LEAST_CHANCE))
     trust = np.maximum(trust, _LEAST_CHANCE)
     table *= trust[:, None]
-    table += (1 - trust[:, None]) / max(count, 2)
+    table += (1 - trust[:, None]) * chance
     return Labelling(table, codes, kept, agreement, *profiles.nearest())
 
 
 def trust_in_mass(mass: Array) -> Array:
-    """Return the trust that is left to unmatched cells."""
-    return np.asarray(np.minimum(mass / UNMATCHED, 1))
+    """Return the trust that is left to unmatched cells. The root allows for the mass's own mistakes."""
+    return np.asarray(np.sqrt(np.minimum(mass / UNMATCHED, 1)))
 
 
-def signs_of(points: Array, codes: Array, profiles: "LabelProfiles", mass: Array, gap: float) -> Array:
-    """Return cells by four signs of whether their label is right.
+def signs_of(points: Array, codes: Array, profiles: "LabelProfiles", gap: float) -> Array:
+    """Return cells by three signs of whether their label is right.
 
-    They are the cell's cosine with its label's mean; whether its sample had to be moved; how far the label's share of
-    the sample is from its share of the givers, as a logarithm; and any doubt about its counterpart.
+    They are the cell's cosine with its label's mean; whether its sample had to be moved; and how far the label's
+    share of the sample is from its share of the givers, as a logarithm.
     """
     likeness = np.einsum("ij,ij->i", unit_rows(points), unit_rows(profiles.means)[codes])
     enrichment = np.bincount(codes)[codes] / len(codes) / (profiles.sizes[codes] / profiles.sizes.sum())
-    doubt = np.sqrt(1 - np.minimum(mass, 1))
-    return np.column_stack([likeness, np.full(len(codes), gap >= WIDEST_GAP), np.abs(np.log(enrichment)), doubt])
+    return np.column_stack([likeness, np.full(len(codes), gap >= WIDEST_GAP), np.abs(np.log(enrichment))])
 
 
 @dataclass(frozen=True)

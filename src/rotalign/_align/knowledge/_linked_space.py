@@ -51,7 +51,9 @@ def linked_space(
     """
     values = links.read(Sides(*(sketch.rows for sketch in sketches)))
     noise = links.noise.target
-    level = _leveller(values) if links.peaks is None and links.weights.min() > 0 else None
+    are_logs = [side.max() < _LARGEST_LOGARITHM for side in values]
+    are_alike = links.peaks is None and links.weights.min() > 0 and are_logs[0] == are_logs[1]
+    level = _leveller(values, are_logs=all(are_logs)) if are_alike else None
     if level:
         before = _means(values.target)
         values = Sides(*map(level, values))
@@ -64,8 +66,8 @@ def linked_space(
     source, target = (dense(side[:, columns]).astype(np.float32) for side in values)
     groups = _GroupProfiles.of(target, populations.target, noise[columns])
     gap, spreads = WIDEST_GAP, groups.spreads
-    if len(columns) > MANY and links.peaks is None:  # some mixture explains any few features
-        gap, spreads = groups.gap_to(source * signs)
+    if len(columns) > MANY and are_alike:  # some mixture explains any few features
+        gap, spreads = groups.gap_to(source)
     if not validated and not (level and gap < WIDEST_GAP):
         return None
 
@@ -98,7 +100,7 @@ def linked_space(
     return LinkedSpace(Sides(cells, placed(Side.TARGET)), min(gap, WIDEST_GAP))
 
 
-def _leveller(values: Sides[Operator]) -> Callable[[Operator], sp.csr_matrix] | None:
+def _leveller(values: Sides[Operator], *, are_logs: bool) -> Callable[[Operator], sp.csr_matrix] | None:
     """Return what puts cells of both sides on one scale, unless their values are centred and have none."""
     if min(side.min() for side in values) < 0:
         return None
@@ -106,7 +108,6 @@ def _leveller(values: Sides[Operator]) -> Callable[[Operator], sp.csr_matrix] | 
     def amounts(logs: Operator) -> sp.csr_matrix:
         return sp.csr_matrix(logs, dtype=np.float32).minimum(_LARGEST_LOGARITHM).expm1()
 
-    are_logs = max(side.max() for side in values) < _LARGEST_LOGARITHM
     depth = np.float32(min(np.median(amounts(side).sum(axis=1).A1) for side in values) if are_logs else 0)
 
     def level(cells: Operator) -> sp.csr_matrix:
