@@ -78,6 +78,7 @@ def write_routes(table, routes, runs):
 
 def ours():
     found = write_routes("across", list(ROUTES)[:3], SEEDS)
+    print(found.pivot_table("accuracy", ["name", "kind", "place"], ["route", "run"]).round(2).to_string(header=False))
     by_pair = found[found["route"] == "`rot_align`"].groupby("name", sort=False)
     write_table("across_by_set", pd.DataFrame({name: summary(part) for name, part in by_pair}).T.rename_axis("set"))
 
@@ -108,7 +109,7 @@ def coarser(task, _):
 
 
 def cluster_numbers(task, _):
-    """Number each side's types by size, as separate clusterings do."""
+    """Give each side's types numbers by size, as separate clusterings do."""
     sides = (task.source_labels, task.target_labels)
     return given_labels(task, *(pd.Series(side).value_counts().index.get_indexer(side).astype(str) for side in sides))
 
@@ -150,7 +151,6 @@ def with_knowledge(name, kind, given):
 def knowledge():
     runs = over(with_knowledge, name=PAIRS, kind=("whole", "depleted"), given=FURTHER_KNOWLEDGE)
     accuracy = runs.pivot(index="given", columns=["name", "kind"], values="accuracy").loc[list(FURTHER_KNOWLEDGE)]
-    print(accuracy.T.round(2).to_string())
     table = {"accuracy": accuracy.mean(axis=1), "worst change": (accuracy - accuracy.loc["links alone"]).min(axis=1)}
     write_table("across_knowledge", pd.DataFrame(table).rename_axis("given"))
 

@@ -32,7 +32,7 @@ WITH_LINKS = (
     Choice("rounds of the estimate", "knowledge._placement._ROUNDS", (2, 7), off=1),
     Choice("blur of the estimate", "knowledge._proportions._EPSILON", (0.075, 0.3)),
     Choice("size of a neighbourhood", "knowledge._population._NEIGHBOURS", (8, 30), off=1),
-    Choice("more weight for rare cells", "knowledge._population._BANDWIDTH", (0.1, 0.4), off=np.inf),
+    Choice("more weight for rare cells", "knowledge._population.BANDWIDTH", (0.1, 0.4), off=np.inf),
     Choice("whitening of components", "knowledge._population._WHITENING", (0.5, 1), off=0),
     Choice("smoothing of linked features", "knowledge._links._OWN_SHARE", (0, 0.6), off=1),
     Choice("components of many links", "knowledge._links._COMPONENTS", (30, 100)),
@@ -47,7 +47,7 @@ WITH_SORTED_SAMPLES = (
     Choice("weight of the differences", "knowledge._levels._DIFFERENCES_WEIGHT", (2,)),
     Choice("only the most variable links", "knowledge._levels._MOST_FEATURES", off=100_000),
     Choice("less trust in few links", "knowledge._placement._FEATURES_FOR_HALF_TRUST", off=0),
-    Choice("levels in the loop", "knowledge._placement._HOLDING", off=(2, 3)),
+    Choice("levels in the loop", "knowledge._placement.NARROW", off=3),
     Choice("more blur in a narrow plan", "_alignment._BLUR_WHEN_NARROW", off=2.5),
 )
 WITH_KNOWN_CELLS = (

@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 from ..._spaces._scaling import squared_lengths, unit_rows
 from ..._types import Array, Sides
+from ._population import BANDWIDTH
 
 #: Beside the even composition, the search starts from so many places of the whole, each far from the others.
 _STARTS = 16
@@ -23,12 +24,8 @@ _MOST_FEATURES = 300
 _DIFFERENCES_WEIGHT = 3
 #: The share of a sum of squares that always counts as unexplained, so that its logarithm is finite.
 _LEAST_MISFIT = 1e-3
-#: Types differ along about this many axes.
-_TYPE_AXES = 15
 #: A profile's markers are this many features, in which it lies furthest from the centre.
 _MARKERS = 50
-#: Profiles are of about one type while their cosine is within about this of 1.
-BANDWIDTH = 0.2
 
 
 class Matches(NamedTuple):
@@ -75,8 +72,7 @@ class Levels(NamedTuple):
         noise = np.full(len(shares), variance / 2)
         offset_noise = np.full(len(shares), mean_square)
         positions = slopes[:, None] * centres
-        steps = []
-        for _ in range(_STEPS):
+        for step in range(_STEPS):
             # Each group is assigned as if the part's mean lay at its position.
             closeness = products + (positions @ whole.T - slopes[:, None] * squares / 2)[:, None]
             likelihoods = (len(features) * slopes / noise)[:, None, None] * closeness
@@ -91,29 +87,26 @@ class Levels(NamedTuple):
             slopes = np.maximum(precisions * covariances + centres @ mean / offset_noise, 0)
             slopes /= precisions * variances + squared_lengths(centres) / offset_noise + 1e-30
             offsets = mean - slopes[:, None] * centres
-            noise = (
-                np.maximum(variance - 2 * slopes * covariances + slopes**2 * variances, 0) + _LEAST_MISFIT * variance
-            )
+            residual = variance - 2 * slopes * covariances + slopes**2 * variances
+            noise = np.maximum(residual, 0) + _LEAST_MISFIT * variance
             offset_noise = squared_lengths(offsets) + _LEAST_MISFIT * mean_square
             # An offset no larger than the noise is not put down to the assay.
             biological = np.minimum(noise / _DIFFERENCES_WEIGHT / offset_noise, 1)
             positions = slopes[:, None] * centres + biological[:, None] * offsets
             scores = _DIFFERENCES_WEIGHT * np.log(variance / noise) + np.log(mean_square / offset_noise)
-            steps.append(Matches(plans, scores))
-        return Matches(*(np.concatenate([last, first[:1]]) for last, first in zip(steps[-1], steps[0], strict=True)))
+            if step == 0:
+                unmoved = Matches(plans[:1], scores[:1])
+        return Matches(np.concatenate([plans, unmoved.plans]), np.concatenate([scores, unmoved.scores]))
 
     def narrowness(self, shares: Array, weights: Array) -> Array:
         """Return how little of the whole, under its `weights`, some other shares of its groups cover.
 
-        That is 1 − their variance / (the whole's variance + the squared distance between the two means): 0 for a whole
-        sample, and near 1 for a single type. Only the leading axes count, as the rest are mostly noise.
+        That is 1 − their variance / (the whole's variance + the squared distance between the two means).
         """
-        centred = self.whole - weights @ self.whole
-        axes = np.linalg.svd(centred * np.sqrt(weights)[:, None], full_matrices=False).Vh[:_TYPE_AXES]
-        places = centred @ axes.T
+        places = self.whole - weights @ self.whole
         distances = np.sum((shares @ places) ** 2, axis=-1)
-        reach = weights @ squared_lengths(places) + distances
         variances = shares @ squared_lengths(places) - distances
+        reach = weights @ squared_lengths(places) + distances
         return np.asarray(np.clip((reach - variances) / (reach + 1e-30), 0, 1))
 
 

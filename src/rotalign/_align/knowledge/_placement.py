@@ -17,7 +17,8 @@ from ._population import Population
 from ._prior import Estimate, Prior
 from ._proportions import estimate_proportions
 
-#: From this narrowness on, a side is said to look sorted or enriched.
+#: From this narrowness on, a side is said to look sorted or enriched. The levels then make all of the loop's cost,
+#: as the other terms are mostly noise within one type. Under half of it, they make none.
 NARROW = 0.5
 #: Of two sides, the part is narrower and less clustered. This weighs the second sign.
 _CLUSTERED_WEIGHT = 0.5
@@ -32,9 +33,6 @@ _LEAST_ENRICHMENT = 0.01
 _MOST_ENRICHMENT = 2
 #: A cell is matched elsewhere if the profiles of its two matches have a lower cosine than this.
 _SAME_PLACE = 0.5
-#: Between these narrownesses, the levels' share of the loop's cost grows from nothing to all of it.
-#: Within one type, the other terms are mostly noise.
-_HOLDING = (0.25, 0.55)
 #: From a placement, the loop has little left to find.
 _ROUNDS = 4
 
@@ -63,8 +61,9 @@ class Placement:
         """Search on each grouping of the cells, and average the plans that score best on each."""
         oriented = populations.seen_from(part)
         levels = [prior.levels(populations, part, grouping) for grouping in range(len(oriented.source.groupings))]
-        if any(one is None for one in levels):
+        if levels[0] is None or any(one is None for one in levels):
             return []
+        finest = levels[0]
         searches = [_searched(one, oriented, grouping) for grouping, one in enumerate(levels) if one]
 
         def best_of(allowed: list[Array]) -> Placement:
@@ -74,9 +73,8 @@ class Placement:
                     best = np.argmax(np.where(is_allowed, matches.scores, -np.inf))
                     shares.append(matches.plans[best][oriented.source.groupings[grouping].members])
                     scores.append(matches.scores[best] - matches.scores.max())
-            assert levels[0] is not None
             top = np.mean([matches.scores.max() for matches, _ in searches])
-            return cls(part, oriented, levels[0], np.mean(shares, axis=0), float(top + np.mean(scores)))
+            return cls(part, oriented, finest, np.mean(shares, axis=0), float(top + np.mean(scores)))
 
         chosen = best_of([np.ones_like(is_narrow) for _, is_narrow in searches])
         unlike = [is_narrow != chosen.is_narrow for _, is_narrow in searches]
@@ -133,7 +131,7 @@ class Placement:
         # Like groups share their weight, as single cells tell fine types apart better than groups do.
         by_group = pooling(self.levels.whole, whole.group_weights) @ self.enrichment + _LEAST_ENRICHMENT
         enrichment = by_group[whole.groups.members]
-        hold = float(np.interp(self.narrowness, _HOLDING, (0, 1)))
+        hold = float(np.interp(self.narrowness, (NARROW / 2, NARROW), (0, 1)))
         enrichment = np.minimum(enrichment, _MOST_ENRICHMENT / (1 - hold + 1e-9))
         features = self.levels.whole.shape[1]
         trust = hold + (1 - hold) * features / (features + _FEATURES_FOR_HALF_TRUST)

@@ -17,8 +17,8 @@ from ..solving._landmarks import Groups
 _NEIGHBOURS = 15
 #: In a small sample, a neighbourhood holds at most this share of the cells.
 _LARGEST_NEIGHBOURHOOD = 0.05
-#: Cells count as near while their cosine is within about this of 1.
-_BANDWIDTH = 0.2
+#: Cells or groups are of about one type while their cosine is within about this of 1.
+BANDWIDTH = 0.2
 #: The density is measured against this many cells, which are in random order.
 _DENSITY_SAMPLE = 600
 #: Components are divided by this power of their deviation. Small populations then count, and noise does not yet.
@@ -111,5 +111,5 @@ def _density(points: Array, weights: Array) -> Array:
     """Return the share of the cells that lie in about each cell's direction, itself included."""
     directions = unit_rows(points)
     sample = slice(_DENSITY_SAMPLE)
-    closeness = np.exp((directions @ directions[sample].T - 1) / _BANDWIDTH)
+    closeness = np.exp((directions @ directions[sample].T - 1) / BANDWIDTH)
     return np.asarray(closeness @ weights[sample] / weights[sample].sum() + 1 / len(points))
