@@ -284,3 +284,9 @@ def test_components_and_values_asked_for_as_they_are_keep_their_scales():
     np.testing.assert_allclose(read(table(components), "cells").values, components, rtol=1e-5)
     units = rng.normal(size=(200, 12)) * np.geomspace(0.01, 1000, 12)
     np.testing.assert_allclose(read(table(units), "ephys", use_rep="X").values, units, rtol=1e-5)
+
+
+def test_amounts_of_molecules_are_no_unlike_units():
+    rng = np.random.default_rng(0)
+    amounts = rng.lognormal(0, 0.7, (200, 40)) * np.geomspace(0.01, 100, 40)
+    assert "unlike units" not in read(table(amounts), "cells").reading

@@ -25,7 +25,7 @@ from .knowledge._links import SharedPrior
 from .knowledge._population import Population
 from .knowledge._prior import Estimate, extended
 from .knowledge._profiles import match_profiles
-from .knowledge._proportions import Composition, estimate_proportions, held
+from .knowledge._proportions import Composition, estimate_proportions
 from .knowledge._weighing import Priors
 from .solving._extension import Extension
 
@@ -263,7 +263,8 @@ def _guide_from_estimate(estimate: Estimate, sketches: Sides[Sketch]) -> tuple[C
     """Return the estimate's alignment as a guide for the reference cells, with a spread of 1. It has no rivals."""
     assert estimate.learned is not None
     assert estimate.plan is not None
-    guide = held(estimate.learned.term(), estimate.levels, estimate.hold)
+    # M keeps its half: the levels of a pure sample are all alike, and have no spread to scale by.
+    guide = join(estimate.learned.term(), estimate.levels and estimate.levels.scaled(estimate.hold))
     guide = guide.scaled(1 / (guide.spread(estimate.weights) or 1))
     cells = Sides(len(sketches.source.view), len(sketches.target.view))
     return guide, Rivals.none(estimate.plan.objective, cells)

@@ -51,9 +51,10 @@ _SCALE_MARGIN = 0.1
 MOST_PROFILES = 1000
 #: A wider matrix holds genes, and single cells show under half of those.
 _WIDEST_PANEL = 300
-#: The largest spread of a feature over a small one: up to 15 for components, and 100 for abundant molecules.
+#: The largest spread of a feature over a small one. Among components it is up to 15.
 _UNLIKE_UNITS = 30
-_UNLIKE_AMOUNTS = 300
+#: The spreads of molecules differ as much, but none is as steady as this, relative to its mean.
+_STEADY = 0.2
 
 
 def judge(sample: Operator, kind: Kind | None, *, has_few_rows: bool = False) -> Holds:
@@ -85,9 +86,11 @@ def have_unlike_units(sample: Operator, holds: Holds) -> bool:
         return False
     values = dense(sample)
     # A rare molecule has a tiny spread too, but is mostly zero.
-    spreads = values[:, np.mean(values != 0, axis=0) > _MOST].std(axis=0)
-    most_alike = _UNLIKE_AMOUNTS if holds in LINEAR else _UNLIKE_UNITS
-    return len(spreads) > 1 and bool(spreads.max() > most_alike * np.quantile(spreads, 0.1))
+    values = values[:, np.mean(values != 0, axis=0) > _MOST]
+    spreads = values.std(axis=0)
+    if holds in LINEAR and not np.any(spreads < _STEADY * values.mean(axis=0)):
+        return False
+    return len(spreads) > 1 and bool(spreads.max() > _UNLIKE_UNITS * np.quantile(spreads, 0.1))
 
 
 def are_full(rows: Operator) -> bool:

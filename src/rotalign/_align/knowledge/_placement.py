@@ -20,6 +20,8 @@ from ._proportions import estimate_proportions
 #: From this narrowness on, a side is said to look sorted or enriched. The levels then make all of the loop's cost,
 #: as the other terms are mostly noise within one type. Under half of it, they make none.
 NARROW = 0.5
+#: A whole with fewer groups, as of under 150 cells, has none finer than its types. Any side seems a part of it.
+_FEWEST_GROUPS = 10
 #: Of two sides, the part is narrower and less clustered. This weighs the second sign.
 _CLUSTERED_WEIGHT = 0.5
 #: A target is seldom sorted, so it must lead by this much to pass for the part.
@@ -60,6 +62,8 @@ class Placement:
     def _search(cls, prior: Prior, populations: Sides[Population], part: Side) -> list["Placement"]:
         """Search on each grouping of the cells, and average the plans that score best on each."""
         oriented = populations.seen_from(part)
+        if len(oriented.target.groups.weights) < _FEWEST_GROUPS:
+            return []
         levels = [prior.levels(populations, part, grouping) for grouping in range(len(oriented.source.groupings))]
         if levels[0] is None or any(one is None for one in levels):
             return []

@@ -67,7 +67,8 @@ def estimate_proportions(
             cost = _mean(cost, estimate.learned.term())
         if geometry is not None and number < rounds - _ROUNDS_WITHOUT_GEOMETRY:
             cost = _mean(cost, as_directions(geometry, estimate.weights))
-        cost = held(cost, levels, hold)
+        if levels is not None:
+            cost = join(cost.scaled(1 - hold), levels.scaled(hold))
         epsilon = _EPSILON * (cost.spread(estimate.weights) or 1)
         # Each plan starts from the first weights. Carrying the new ones over would collapse it onto a few types.
         plan = solve(cost, first_weights, epsilon, balance=balance or AUTO_BALANCE, tol=_TOLERANCE, max_iter=50)
@@ -106,11 +107,6 @@ def composition_of(
     shares = receiver_smoother @ (received / np.maximum(receiver_smoother.T @ given[receiver], 1e-300))
     taken = given[receiver] * np.maximum(shares, _LEAST_SHARE)
     return Composition(Sides(kept, taken / taken.sum()).seen_from(sender), mass, part)
-
-
-def held(cost: Cost, levels: Cost | None, hold: float) -> Cost:
-    """Give the levels a share of a cost."""
-    return cost if levels is None else join(cost.scaled(1 - hold), levels.scaled(hold))
 
 
 def _mean(first: Cost, second: Cost) -> Cost:
