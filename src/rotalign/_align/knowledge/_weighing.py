@@ -60,8 +60,9 @@ class _Tested:
         level_z = self.level_evidence.z if self.level_evidence else 0.0
         pooled_z = (2 * self.evidence.z + level_z + self.prior.mean_level_z()) / np.sqrt(6)
         # Geometry alone, which would take over, fails the more surely the more unlike the sides' clusters are.
-        unlikeness = abs(np.log(populations.source.clustered_share / populations.target.clustered_share))
-        is_refuted = links.listed and pooled_z + unlikeness < _PLAUSIBLE
+        # Against a reference's prototypes, which don't have the cells' proportions, it always does.
+        unlikeness = 2 * abs(np.log(populations.source.clustered_share / populations.target.clustered_share))
+        is_refuted = links.listed and not links.pooling and pooled_z + unlikeness < _PLAUSIBLE
         self.is_used |= not is_refuted and self.prior.count >= _FEWEST_LINKS
 
     @property
