@@ -6,7 +6,7 @@ from helpers import plan_of, round_trip
 from mudata import MuData
 
 import rotalign as ra
-from benchmarks import separate
+from benchmarks import labels, separate
 from benchmarks.composition import thin_half
 from benchmarks.priors import with_links
 from benchmarks.protocol import GEOMETRY, HARD_TWO, MAIN_SIX, make_task
@@ -147,3 +147,11 @@ def test_minibatches_settle_when_the_plan_is_unbalanced():
     task = make_task("pbmc_multiome", 0, size=1100)
     options = {"label_key": task.reveal_labels(1), "init": "random", "balance": 0.8, "max_iter": 20}
     assert task.align(solver="stochastic", **options, **GEOMETRY).mdata.uns["rot"]["converged"]
+
+
+@pytest.mark.filterwarnings("ignore:.*no counts")
+@pytest.mark.parametrize("kind", ["whole", "lineage"])
+def test_half_of_a_sample_is_labelled_as_well_as_with_no_correction(kind):
+    task = labels.sample("blood_halves", kind, 0)
+    assert task.align().score()["accuracy"] > labels.by_classifier(task)["accuracy"] - 0.01
+    assert task.mdata.uns["rot"]["gap"] < 0.05

@@ -48,7 +48,7 @@ _RARE = 0.005
 _BEYOND_DOUBT = (0.97, 0.985)
 _NOT_SURE = 0.89
 #: The log-odds of trust, and what each of `signs_of` adds. `benchmarks/calibration.py` fits them.
-_TRUST_WEIGHTS = (2.4, 3.0, -1.2, -0.5)
+_TRUST_WEIGHTS = (3.0, 3.0, -1.6, -0.65)
 
 
 class Matches(NamedTuple):
