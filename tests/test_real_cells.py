@@ -35,12 +35,12 @@ def test_raw_counts_with_no_argument_gain_from_their_links(name, foscttm, lta):
 
 #: Floors for accuracy and for mean recall, under the figures in docs/results/separate_accuracy.md.
 FLOORS = {
-    "cortex_atac": (0.55, 0.18),
-    "pbmc_adt": (0.88, 0.72),
-    "pbmc_cytof": (0.54, 0.62),
-    "cortex_osmfish": (0.7, 0.47),
-    "hypothalamus_merfish": (0.82, 0.78),
-    "pancreas_species": (0.9, 0.88),
+    "cortex_atac": (0.69, 0.22),
+    "pbmc_adt": (0.95, 0.89),
+    "pbmc_cytof": (0.6, 0.75),
+    "cortex_osmfish": (0.77, 0.54),
+    "hypothalamus_merfish": (0.9, 0.87),
+    "pancreas_species": (0.96, 0.94),
 }
 
 
