@@ -93,8 +93,8 @@ def fit_mass(cells):
     signs = cells.filter(regex=r"^mass\d").to_numpy()
     weights = shares(cells, ["name", "kind", "place"]).to_numpy()
     slopes = (
-        LogisticRegression(C=1e3, class_weight={False: 1, True: PRESENT_WEIGHT})
-        .fit(signs, ~cells["gone"], weights)
+        LogisticRegression(class_weight={False: 1, True: PRESENT_WEIGHT})
+        .fit(signs, ~cells["gone"], 1e3 * weights)
         .coef_[0]
     )
     is_whole = (cells["kind"] == "whole").to_numpy()

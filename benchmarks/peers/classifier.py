@@ -11,6 +11,7 @@ from .inputs import link_columns
 
 GENES = 1000
 COMPONENTS = 40
+INVERSE_PENALTY = 20
 
 
 def linked_counts(task):
@@ -47,5 +48,9 @@ def classify(task):
     svd = TruncatedSVD(min(COMPONENTS, len(markers) - 1), n_iter=3, random_state=0)
     svd.fit(target / scale * np.sqrt(cell_weights)[:, None])
     source, target = (normalize(svd.transform(side / scale)) for side in (source, target))
-    chances = LogisticRegression(C=20, max_iter=200).fit(target, codes, len(codes) * cell_weights).predict_proba(source)
+    chances = (
+        LogisticRegression(max_iter=200)
+        .fit(target, codes, INVERSE_PENALTY * len(codes) * cell_weights)
+        .predict_proba(source)
+    )
     return names[chances.argmax(axis=1)], chances.max(axis=1)

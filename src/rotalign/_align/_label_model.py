@@ -48,7 +48,7 @@ _RARE = 0.005
 _BEYOND_DOUBT = (0.97, 0.985)
 _NOT_SURE = 0.89
 #: The log-odds of trust, and what each of `signs_of` adds. `benchmarks/calibration.py` fits them.
-_TRUST_WEIGHTS = (3.0, 3.0, -1.6, -0.65)
+_TRUST_WEIGHTS = (3.0, 3.0, -1.9, -0.65)
 
 
 class Matches(NamedTuple):
@@ -221,8 +221,8 @@ class _Classifier:
         points, classes = unit_rows(givers[rows]), np.searchsorted(profiles.measured, known[rows])
         sizes = profiles.sizes[profiles.measured]
         weights = cells[rows] * (np.sqrt(sizes) / np.bincount(classes, cells[rows]))[classes]
-        weights *= min(cells[rows].sum(), TAUGHT_CELLS) / weights.sum()
-        model = LogisticRegression(C=_INVERSE_PENALTY, tol=1e-3)
+        weights *= _INVERSE_PENALTY * min(cells[rows].sum(), TAUGHT_CELLS) / weights.sum()
+        model = LogisticRegression(tol=1e-3)
         with warnings.catch_warnings(action="ignore"):  # of many classes, and of the last digits
             model.fit(points.astype(np.float64), classes, weights)
         right = model.predict_proba(points)[np.arange(len(rows)), classes]
