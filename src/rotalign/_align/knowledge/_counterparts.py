@@ -19,8 +19,8 @@ MATCHES = 15
 _EPSILON = 0.15
 #: The log-odds of having a counterpart, and what each of `signs_of` adds. `benchmarks/calibration.py` fits them.
 _MASS_WEIGHTS = (5.4, -6.7, -3.1, 2.8)
-#: No assay makes the first sign this large. Between these, a cell loses its mass even if all of its side are alike.
-_FOREIGN = (0.42, 0.62)
+#: An assay seldom makes the first sign this large. Between these, a cell loses its mass, whatever its side.
+_FOREIGN = (0.32, 0.6)
 #: A type is fully present in a sorted side from this multiple of its share of the whole.
 _PRESENT = 0.3
 #: Markers that agree by this cosine are those of one type, as far as two assays can show it.
