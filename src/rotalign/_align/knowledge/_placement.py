@@ -114,8 +114,7 @@ class Placement:
 
     def moves(self, other: "Placement") -> Sides[Array]:
         """Mark the reference cells that another placement of the same part matches differently."""
-        directions = unit_rows(self.levels.whole)
-        matches = [unit_rows(placement.shares @ directions) for placement in (self, other)]
+        matches = [unit_rows(placement.shares @ self._directions) for placement in (self, other)]
         part_moves = np.einsum("ij,ij->i", *matches) < _SAME_PLACE
         either = self.shares + other.shares
         group_moves = part_moves @ either > either.sum(axis=0) / 2
@@ -149,11 +148,16 @@ class Placement:
             hold=hold,
         )
 
+    @cached_property
+    def _directions(self) -> Array:
+        """The whole's profiles at unit length, in only as many columns as there are groups."""
+        left, lengths, _ = np.linalg.svd(unit_rows(self.levels.whole), full_matrices=False)
+        return np.asarray(left * lengths, np.float32)
+
     def _term(self) -> Cost:
         """Return the cosine between the profile of a cell's matches and that of any group of the whole."""
-        left, lengths, _ = np.linalg.svd(unit_rows(self.levels.whole), full_matrices=False)
-        thin = (left * lengths).astype(np.float32)
-        by_cell = Sides(self.shares.astype(np.float32) @ thin, thin[self.populations.target.groups.members])
+        directions = self._directions
+        by_cell = Sides(self.shares.astype(np.float32) @ directions, directions[self.populations.target.groups.members])
         return Cost(*map(unit_rows, by_cell.seen_from(self.part)))
 
 
