@@ -18,6 +18,7 @@ from .._store._result import Result
 from .._store._unseen_links import UnseenLinks
 from .._types import Array, Side, Sides
 from ..get._correlations import correlations
+from ..get._transfer import Transfer
 from ._canvas import short
 
 #: A feature seen in fewer cells has too few counts in each group to show a pattern.
@@ -79,7 +80,11 @@ def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
         # must agree under both.
         unseen = _means_without_link(result, measured.target.features, linked, groups[labelled], means, labelled)
         _, without = _compared(unseen)
-        agreement = np.where(without < agreement - _BY_CHANCE, without, agreement)
+        # Those plans label by votes alone, so they are set against the fit's own votes.
+        receiver = labelled.other
+        voted = _transferred(result.matching, groups[labelled], receiver)
+        by_votes = Sides(means[labelled], _group_means(linked[receiver], voted, cells[receiver])).seen_from(labelled)
+        agreement = np.where(without < _compared(by_votes)[1] - _BY_CHANCE, without, agreement)
     names = groups.source.categories
     tables = [pd.DataFrame(values, side.features, names) for values, side in zip(scores, linked, strict=True)]
 
@@ -161,7 +166,7 @@ def _labelled_side(result: Result, groupby: str) -> Side:
 def _groups(result: Result, groupby: str, labelled: Side) -> tuple[Sides[pd.Categorical], str]:
     """Return one side's own labels and the other's transferred ones, and a note if some groups are left out."""
     own = labels(result.sides[labelled], groupby)[result.rows[labelled]].remove_unused_categories()
-    transferred = _transferred(result.matching, own, labelled.other)
+    transferred = Transfer.of(result, groupby, labelled.other).labels
     sizes = label_sizes(own, result.cells(labelled))
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_GROUPS])
     kept = own.categories[largest[sizes[largest] >= FEWEST_CELLS]]
