@@ -26,14 +26,14 @@ def first_section(name):
     if name == "breast":
         return next(iter(ra.datasets.breast_sections().mod.values()))
     adata = anndata.read_h5ad(data_folder() / f"{name}.h5ad")
-    return adata[adata.obs["section"] == adata.obs["section"].cat.categories[0]].copy()
+    section = adata[adata.obs["section"] == adata.obs["section"].cat.categories[0]]
+    return section[:: section.n_obs // sized(section.n_obs)].copy()
 
 
 def halves(section, shift, seed):
     """Split a section at random, then bend and turn one half. Returns both, its true places and the radius."""
     rng = np.random.default_rng(seed)
-    order = rng.permutation(section.n_obs)[: sized(section.n_obs)]
-    source, target = (section[rows].copy() for rows in np.array_split(order, 2))
+    source, target = (section[rows].copy() for rows in np.array_split(rng.permutation(section.n_obs), 2))
     truth = np.asarray(source.obsm["spatial"], float)
     radius = np.sqrt(truth.var(axis=0).sum())
     centres = truth[rng.choice(len(truth), 6, replace=False)]

@@ -19,7 +19,7 @@ def best(function, repeats=3):
 
 
 def kernel():
-    size = sized(10_000)
+    size = 500 * (sized(10_000) // 500)  # whole tiles
     source, target = np.random.default_rng(0).standard_normal((2, size, 20), np.float32) / 20**0.5
     columns = [np.ascontiguousarray(target[part].T) for part in blocks(size, 500)]
 

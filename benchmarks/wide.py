@@ -5,7 +5,7 @@ import pandas as pd
 
 import rotalign as ra
 
-from .harness import alone, over, timed, write_table
+from .harness import alone, over, sized, timed, write_table
 from .protocol import load, make_task
 
 OPTIONS = {"use_rep": "X", "links": None, "shared_rep": "X_shared"}
@@ -28,7 +28,7 @@ def memory():
 def fit_subset(cells, penalty):
     task, whole = make_task("cortex_snare", 0, size=cells), load("cortex_snare")
     for (name, adata), count in zip(whole.items(), FEATURES, strict=True):
-        task.mdata.mod[name] = task.mdata[name][:, np.sort(np.argsort(-adata.X.getnnz(axis=0))[:count])].copy()
+        task.mdata.mod[name] = task.mdata[name][:, np.sort(np.argsort(-adata.X.getnnz(axis=0))[: sized(count)])].copy()
     task.align(**OPTIONS, **PENALTIES[penalty])
     (source, target), rna = whole.values(), task.sides[1]
     rna.obsm["X_rot"] = rna.obsm["X_rep"]  # so that cells land in the space that the protocol scores

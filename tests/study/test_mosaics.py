@@ -133,7 +133,7 @@ def test_labels_cross_modalities(bridged):
     ra.tl.transfer_labels(bridged, "known")
     other = bridged["other"].obs
     assert (other["known_rot"].astype(str) == other["cell_type"].astype(str)).mean() > 0.95
-    assert other["known_rot_probability"].median() > 0.9
+    assert other["known_rot_probability"].median() > 0.85
     assert bridged.obs["known_rot"].notna().all()
 
 

@@ -43,5 +43,5 @@ def test_declared_solvers_and_penalties_are_those_that_exist():
 
 
 def test_a_stack_refuses_the_mapping_that_only_pairs_have():
-    with pytest.raises(ValueError, match=r"Pass one of 'rigid', 'affine', 'smooth'\."):
+    with pytest.raises(ValueError, match=r"Pass one of 'auto', 'rigid', 'affine', 'smooth'\."):
         ra.tl.align_sections(AnnData(), "section", mapping="entropic")
