@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._evidence._verdict import BORNE_OUT, SUPPORTING, Evidence
+from ..._evidence._verdict import BORNE_OUT, MANY, SUPPORTING, Evidence
 from ..._spaces._sketch import Sketch
 from ..._types import Array, Sides
 from ...core._cost import Cost
@@ -62,7 +62,8 @@ class _Tested:
         # Geometry alone, which would take over, fails the more surely the more unlike the sides' clusters are.
         # Against a reference's prototypes, which don't have the cells' proportions, it always does.
         unlikeness = 2 * abs(np.log(populations.source.clustered_share / populations.target.clustered_share))
-        is_refuted = links.listed and not links.pooling and pooled_z + unlikeness < _PLAUSIBLE
+        bar = 2 * _PLAUSIBLE if self.prior.count > MANY else _PLAUSIBLE  # tests of many links have the power
+        is_refuted = links.listed and not links.pooling and pooled_z + unlikeness < bar
         self.is_used |= not is_refuted and self.prior.count >= _FEWEST_LINKS
 
     @property
