@@ -6,7 +6,7 @@ import pytest
 from helpers import share_right, tissue
 
 import rotalign as ra
-from benchmarks import across
+from benchmarks import across, samples
 from rotalign._evidence._verdict import Evidence
 
 CELLS = ((200, 150, 50, 40, 30, 30), (40, 60, 80, 100, 120, 140))
@@ -83,3 +83,9 @@ def test_chromatin_of_three_types_is_not_taken_for_one_programme():
     task = across.sample("blood_atac", "whole", 0)
     task = across.keeping(task, ~np.isin(task.source_labels, ["NK", "CD8 T"]), slice(None))
     assert task.align().mdata.uns["rot"]["verdict"] == "supported"
+
+
+@pytest.mark.usefixtures("data_folder")
+@pytest.mark.filterwarnings("ignore:The alignment is doubtful")
+def test_chromatin_of_a_type_that_the_target_lacks_gets_no_sure_label():
+    assert samples.our_scores(samples.make_sample("cortex_atac", 0, "novel"))["sure and wrong"] < 0.01

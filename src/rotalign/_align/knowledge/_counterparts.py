@@ -25,6 +25,8 @@ _FOREIGN = (0.32, 0.6)
 _PRESENT = 0.3
 #: Markers that agree by this cosine are those of one type, as far as two assays can show it.
 _CLEAR_MARKERS = 0.6
+#: Peaks show genes too faintly to rule out a relative that the other side lacks, so they never give a sure label.
+_MOST_BY_PEAKS = 0.95
 
 
 def masses(
@@ -38,6 +40,8 @@ def masses(
         spaces = [_seen_from(side, prior, estimate.weights) for prior in priors]
         points = Sides(*(np.hstack(list(map(unit_rows, parts))) for parts in zip(*spaces, strict=True)))
         mass = counterpart_mass(points, populations.seen_from(side))
+        if not all(prior.shows_markers for prior in priors):
+            mass = np.minimum(mass, _MOST_BY_PEAKS)
         if narrow is None:
             return mass
         # Seen from its own centre, a sorted side's noise points at every type. Only the levels can tell.
