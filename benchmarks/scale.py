@@ -97,6 +97,7 @@ def wait_after_interrupt(size, solver, delay):
     start = time.perf_counter()
     with suppress(KeyboardInterrupt):
         ra.tl.rot_align(mdata, solver=solver, **GEOMETRY)
+    signal.alarm(0)  # a fit that ended sooner must not leave it to interrupt another
     return {"seconds to stop": f"{time.perf_counter() - start - delay:.1f}", "result written": "rot" in mdata.uns}
 
 
