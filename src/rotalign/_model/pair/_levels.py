@@ -6,7 +6,7 @@ A sorted sample points every way from its own centre. From the centre of a whole
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import rel_entr, softmax
 
 from ..._utils._neighbours import BANDWIDTH
 from ..._utils._scaling import squared_lengths, unit_rows
@@ -45,6 +45,7 @@ class Levels(NamedTuple):
         `weights` are the part's, then the whole's. Returns plans (starts, part, whole) whose rows sum to 1, and their
         scores: the log-likelihood gained on the part's mean, plus `_DIFFERENCES_WEIGHT` times that on the differences
         from it. One slope serves both, so a plan that spreads one type over many predicts differences too large.
+        As in any mixture, each group pays for how far it departs from the shares, or splitting noise would always gain.
         The last plan is that of the even composition after a single step, before it can move.
         """
         features = np.argsort(-weights.target @ self.whole**2, kind="stable")[:_MOST_FEATURES]
@@ -76,7 +77,9 @@ class Levels(NamedTuple):
             residual = variance - 2 * slopes * covariances + slopes**2 * variances
             noise = np.maximum(residual, 0) + _LEAST_MISFIT * variance
             offset_noise = squared_lengths(mean - slopes[:, None] * shares @ whole) + _LEAST_MISFIT * mean_square
-            scores = _DIFFERENCES_WEIGHT * np.log(variance / noise) + np.log(mean_square / offset_noise)
+            departures = rel_entr(plans, shares[:, None] + 1e-30).sum(axis=2) @ weights.source
+            gains = np.log(variance / noise) - 2 * departures / len(mean)
+            scores = _DIFFERENCES_WEIGHT * gains + np.log(mean_square / offset_noise)
             if step == 0:
                 even_plan, even_score = plans[:1], scores[:1]
         return np.concatenate([plans, even_plan]), np.concatenate([scores, even_score])
