@@ -18,7 +18,7 @@ from ...core._cost import Cost
 from .._evidence import Fold, split
 from ._levels import Levels, pooling
 from ._matching import Groups
-from ._population import Population
+from ._population import FINEST, Population
 from ._prior import Agreement, Estimate, Prior, as_directions, extended
 
 #: Few known cells fit mostly the graph coordinates; with many, the finer principal components count too.
@@ -169,10 +169,10 @@ class AnchorPrior(Prior):
         self.count = min(len(side.rows) for side in self.anchors)
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
 
-    def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels | None:
+    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels | None:
         """Return the whole's components, and for the part those that its known cells' counterparts have."""
         whole = populations[part.other]
-        part_groups, whole_groups = (side.groupings[grouping] for side in populations.seen_from(part))
+        part_groups, whole_groups = populations[part].groupings[cuts.source], whole.groupings[cuts.target]
         centre = whole.given @ whole.components
         known, others = self.anchors.seen_from(part)
         predicted = known.counterpart_components(others, part_groups.mean(known.reference))

@@ -24,7 +24,7 @@ from ..._utils._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
 from .._evidence import Fold, against_all_partners, hold_out, split
 from ._levels import Levels, less_baseline, steadied
-from ._population import Population
+from ._population import FINEST, Population
 from ._prior import Agreement, Estimate, Prior, as_directions
 
 #: A cell's share in its smoothed values. The rest is its neighbourhood's, which fills in dropouts.
@@ -150,12 +150,12 @@ class LinkPrior(Prior):
         return hold_out(self.count, count, rng, partial(self._take, cells), whole._agreement)
 
     def levels(
-        self, populations: Sides[Population], part: Side, grouping: int = 0, seen: Array | slice = slice(None)
+        self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST, seen: Array | slice = slice(None)
     ) -> Levels:
         """Return the groups' means less their baseline, which is fitted on the links `seen`."""
         whole = populations[part.other]
-        means = self.means[grouping].seen_from(part)
-        centre = np.bincount(whole.groupings[grouping].members, whole.weights) @ means.target
+        means = Sides(self.means[cuts.source][part], self.means[cuts.target][part.other])
+        centre = np.bincount(whole.groupings[cuts.target].members, whole.weights) @ means.target
         return Levels(*(less_baseline(side, [centre, self.breadths], seen) for side in means))
 
     def held_out_levels(
@@ -227,11 +227,11 @@ class SharedPrior(Prior):
         assert self.columns is not None
         return self.columns.folds(count, cells, rng)
 
-    def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels:
+    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels:
         """Return the groups' means. The space is one, so the whole's centre is the part's too."""
-        means = Sides(*(populations[side].groupings[grouping].mean(self.reference[side]) for side in Side))
         centre = populations[part.other].weights @ self.reference[part.other]
-        return Levels(means[part] - centre, means[part.other] - centre)
+        sides = zip(populations.seen_from(part), cuts, self.reference.seen_from(part), strict=True)
+        return Levels(*(side.groupings[cut].mean(cells) - centre for side, cut, cells in sides))
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator

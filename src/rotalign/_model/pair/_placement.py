@@ -4,7 +4,7 @@ This is the search for the composition. It runs on groups of cells, which is che
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..._utils._scaling import unit_rows
 from ..._utils._types import Array, Side, Sides
 from ...core._cost import Cost
 from ._levels import Levels
-from ._population import GROUP_COUNTS, Population
+from ._population import SEARCHED, Population
 from ._prior import Prior
 
 #: From this narrowness on, a side is said to look sorted or enriched.
@@ -93,10 +93,10 @@ def place(prior: Prior, populations: Sides[Population]) -> list[Placement]:
 def _place(prior: Prior, populations: Sides[Population], part: Side) -> list[Placement]:
     """Search on each grouping of the cells, and average the plans that score best on each."""
     oriented = populations.seen_from(part)
-    levels = [one for grouping in range(len(GROUP_COUNTS)) if (one := prior.levels(populations, part, grouping))]
-    if len(levels) < len(GROUP_COUNTS) or len(levels[0].whole) < _FEWEST_GROUPS:
+    levels = [one for cuts in SEARCHED if (one := prior.levels(populations, part, cuts))]
+    if len(levels) < len(SEARCHED) or len(levels[0].whole) < _FEWEST_GROUPS:
         return []
-    plans, scores, are_narrow = zip(*(_search(one, oriented, n) for n, one in enumerate(levels)), strict=True)
+    plans, scores, are_narrow = zip(*map(partial(_search, oriented), levels, SEARCHED), strict=True)
     tops = np.max(scores, axis=1)
 
     def best_of(allowed: Array) -> Placement:
@@ -110,11 +110,13 @@ def _place(prior: Prior, populations: Sides[Population], part: Side) -> list[Pla
     return [best, best_of(unlike)] if unlike.any() else [best]
 
 
-def _search(levels: Levels, oriented: Sides[Population], grouping: int) -> tuple[Array, Array, Array]:
+def _search(oriented: Sides[Population], levels: Levels, cuts: Sides[int]) -> tuple[Array, Array, Array]:
     """Return each start's plan from one grouping of the part to the whole's finest, its score, and if it is narrow."""
-    part, whole = (side.groupings[grouping] for side in oriented)
-    weights = (np.bincount(side.groupings[grouping].members, side.weights) for side in oriented)
-    plans, scores = levels.search(Sides(*weights))
+    part, whole = oriented.source.groupings[cuts.source], oriented.target.groupings[cuts.target]
+    weights = Sides(
+        np.bincount(part.members, oriented.source.weights), np.bincount(whole.members, oriented.target.weights)
+    )
+    plans, scores = levels.search(weights)
     finest = oriented.target.groups
     overlaps = whole.mean(np.eye(len(finest.weights))[finest.members])
     return plans @ overlaps, scores, levels.narrowness(part.weights @ plans, whole.weights) >= NARROW

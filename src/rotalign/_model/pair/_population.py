@@ -12,7 +12,7 @@ from ..._utils._components import pca
 from ..._utils._neighbours import NEIGHBOURS, density, neighbours
 from ..._utils._sampling import prototypes
 from ..._utils._scaling import Projection, squared_lengths, unit_rows
-from ..._utils._types import Array
+from ..._utils._types import Array, Sides
 from ._matching import Groups
 
 #: In a small sample, a neighbourhood holds at most this share of the cells.
@@ -20,7 +20,10 @@ _LARGEST_NEIGHBOURHOOD = 0.05
 #: Components are divided by this power of their deviation. Small populations then count, and noise does not yet.
 _WHITENING = 0.7
 #: Cells are clustered into each of these numbers of groups, so that no result hangs on where one k-means cuts.
-GROUP_COUNTS = (40, 28, 20, 14)
+_GROUP_COUNTS = (40, 28, 20, 14)
+#: In each search for a side's place, its grouping and the other side's. That is finer, to tell close types apart.
+FINEST = Sides(0, 0)
+SEARCHED = (FINEST, Sides(1, 0), Sides(2, 1), Sides(3, 2))
 #: A small sample has fewer groups, each as large as a neighbourhood, but at least this many.
 _FEWEST_GROUPS = 4
 
@@ -56,7 +59,7 @@ class Population:
         directions = unit_rows(whitening(self.components, self.weights)(self.components))
         points = unit_rows(self.neighbours @ directions).astype(np.float32)
         most = max(len(points) // rows_for(NEIGHBOURS, self.cells_per_row), _FEWEST_GROUPS)
-        return [Groups(prototypes(points, min(count, most), rng=count).members, self.given) for count in GROUP_COUNTS]
+        return [Groups(prototypes(points, min(count, most), rng=count).members, self.given) for count in _GROUP_COUNTS]
 
     @property
     def groups(self) -> Groups:

@@ -13,7 +13,7 @@ from ...core._cost import Cost, join
 from ...core._coupling import Coupling
 from .._evidence import Fold
 from ._levels import Levels
-from ._population import Population, whitening
+from ._population import FINEST, Population, whitening
 
 #: A term keeps this many of its leading directions, as many as a side has components.
 _RANK = 30
@@ -102,7 +102,7 @@ class Prior(ABC):
         """Hold out each of `count` parts in turn, for trial fits on the first few reference cells."""
 
     @abstractmethod
-    def levels(self, populations: Sides[Population], part: Side, grouping: int = 0) -> Levels | None:
+    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels | None:
         """Return the profiles of both sides' groups, with no centring on the side `part`, unless it can't be one."""
 
     @abstractmethod
