@@ -22,16 +22,19 @@ from .trust import SURE
 TASKS = {
     "whole": ((*labels.EIGHTEEN, *FURTHER), 2),
     "lineage": (labels.ELEVEN, 0.7),
-    "sorted": (labels.ELEVEN, 0.7),
+    "sorted": ((*labels.ELEVEN, *across.PAIRS), 0.7),
     "depleted": (across.PAIRS, 0.5),
-    "missing": (labels.EIGHTEEN, 0.25),
+    "skewed": (OPEN_TWELVE, 0.7),
+    "missing": (labels.EIGHTEEN, 0.75),
     "novel": (OPEN_TWELVE, 0.4),
     "pure": (OPEN_TWELVE, 0.3),
-    "foreign": (tuple(labels.OTHER_TISSUE), 1.5),
+    "foreign": (tuple(labels.OTHER_TISSUE), 9),
 }
+#: In these the target has lost no type.
+INTACT = (*labels.WITHIN, *labels.ACROSS, "skewed")
 CELLS_PER_TASK = 1000
-#: The mass is 0.5 where this share of the rightly labelled cells of whole samples falls below it.
-FALSE_ALARMS = 0.011
+#: The mass is 0.5 where this share of the rightly labelled cells of such tasks falls below it.
+FALSE_ALARMS = 0.018
 #: The fitted log-odds are scaled by this, so that a typical cell's mass is about 1.
 STEEPNESS = 1.5
 #: This share of a missing type's cells may be labelled surely. Under less, few right labels would be sure.
@@ -64,7 +67,8 @@ def recorded(name, kind):
             continue
         with returns_of(_labels, "stated", statements):
             is_right = task.transfer() == task.source_labels
-        truth = pd.DataFrame({"right": is_right, "gone": labels.lost_their_type(task, name), "place": place})
+        is_gone = labels.lost_their_type(task, name) | (kind == "foreign")
+        truth = pd.DataFrame({"right": is_right, "gone": is_gone, "place": place})
         truth = truth[task.sides[0].obs["rot_mass"].notna().to_numpy()]
         (mass_signs,), mass = masses[-2]
         rows += tabulated(truth, statements[0][0][0], mass_signs, mass).to_dict("records")
@@ -98,8 +102,9 @@ def fit_mass(cells):
     cells = telling(cells)
     signs = cells.filter(like="sign").to_numpy()
     slopes = slopes_of(signs, cells)
-    is_whole = (cells["kind"] == "whole").to_numpy()
-    zero = np.quantile(signs[is_whole] @ slopes, FALSE_ALARMS, weights=shares(cells)[is_whole], method="inverted_cdf")
+    is_intact = cells["kind"].isin(INTACT).to_numpy()
+    odds, weights = signs[is_intact] @ slopes, shares(cells)[is_intact]
+    zero = np.quantile(odds, FALSE_ALARMS, weights=weights, method="inverted_cdf")
     return STEEPNESS * np.r_[-zero, slopes]
 
 
@@ -126,7 +131,7 @@ def fit_sure(cells, trust):
 
 def fit_trust(cells, sure):
     """Minimise the Brier score plus the miscalibration, on the tasks whose target lost no type."""
-    cells = cells[cells["kind"].isin([*labels.WITHIN, *labels.ACROSS])]
+    cells = cells[cells["kind"].isin(INTACT)]
     tasks = cells.groupby(["name", "kind", "place"]).ngroup().to_numpy()
     signs, is_right, weights = signs_in(cells), cells["right"].to_numpy(), shares(cells)
 

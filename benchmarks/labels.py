@@ -19,7 +19,7 @@ from . import across, references
 from .harness import over, pair, peer, update_table, write_table
 from .peers.classifier import classify, linked_counts
 from .peers.inputs import normalised
-from .samples import OPEN_TWELVE, keeping, make_sample
+from .samples import NOVEL_SHARE, OPEN_TWELVE, common_type, enriched, keeping, make_sample
 from .separate import ENOUGH_CELLS, ONE_FILE, UNSEEN, make_task
 from .trust import SURE
 
@@ -28,6 +28,7 @@ SIX_FURTHER = ("malaria_species", *ONE_FILE)
 ELEVEN = ("kang_to_3k", "nuclei_to_cells", "wang_to_baron", "pancreas_species", "cortex_fine", *SIX_FURTHER)
 EIGHTEEN = (*OPEN_TWELVE, *SIX_FURTHER)
 PLACES = across.PLACES | {"lineage": (0,), "missing": (0, 1), "novel": (0, 1), "pure": (1,), "foreign": (0,)}
+PLACES |= {"skewed": (0, 1)}
 #: In a "foreign" task, the source of one pair meets the target of another.
 OTHER_TISSUE = {
     "kang_to_3k": "wang_to_baron",
@@ -39,6 +40,8 @@ OTHER_TISSUE = {
 ENOUGH = {"lineage": 30, "missing": 20}
 #: A missing type is under this share of the source.
 MINOR = 0.3
+#: A scarce type has this many cells for each other one.
+SCARCE = 0.08
 WITHIN = ("whole", "lineage", "sorted")
 ACROSS = ("whole", "depleted")
 #: What switches each stage of the model off, as replacements in `rotalign._model._labels`.
@@ -63,6 +66,7 @@ def sample(name, kind, place, draw=0):
     """Return a task of `across`, or one whose source is a "lineage", or whose target has a type "missing" or "novel".
 
     In a "pure" one the source has only the novel type, and in a "foreign" one the target is another tissue.
+    In a "skewed" one a common type is enriched in the source and scarce in the target.
     A pair that has no such type gives `None`.
     """
     if kind == "novel":
@@ -70,6 +74,12 @@ def sample(name, kind, place, draw=0):
     if kind == "pure":
         task = make_sample(name, draw, "novel", place)
         return keeping(task, lost_their_type(task, name), slice(None))
+    if kind == "skewed":
+        task = make_task(name, draw)
+        chosen = common_type(task, place)
+        is_chosen = task.target_labels == chosen
+        is_kept = ~is_chosen | (np.cumsum(is_chosen) <= SCARCE * np.sum(~is_chosen))
+        return keeping(task, enriched(task.source_labels, chosen, NOVEL_SHARE), is_kept)
     if kind == "foreign":
         return against(make_task(name, draw), make_task(OTHER_TISSUE[name], draw))
     if kind not in ENOUGH:
