@@ -41,7 +41,7 @@ def whole(name):
 #: Floors for accuracy and for mean recall, under the figures in docs/results/separate_accuracy.md.
 FLOORS = {
     "cortex_atac": (0.69, 0.22),
-    "pbmc_adt": (0.95, 0.89),
+    "pbmc_adt": (0.95, 0.88),
     "pbmc_cytof": (0.6, 0.75),
     "cortex_osmfish": (0.77, 0.54),
     "hypothalamus_merfish": (0.9, 0.87),

@@ -93,7 +93,7 @@ def test_the_wide_composition_is_a_rival_that_can_be_picked(tmp_path):
 
 
 def test_a_close_rival_composition_is_a_warning_and_lowers_probabilities(monkeypatch, caplog):
-    monkeypatch.setattr("rotalign._model.pair._geometry.CLOSE_COMPOSITIONS", 1)
+    monkeypatch.setattr("rotalign._model.pair._geometry.CLOSE_COMPOSITIONS", 2)
     mdata = tissue(SORTED["pure"], WHOLE)
     ra.tl.rot_align(mdata)
     (line,) = [record for record in caplog.records if "pass candidate=1" in record.message]
