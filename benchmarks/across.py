@@ -1,7 +1,7 @@
 """Labels across assays: whole, depleted and sorted samples, under several seeds and several draws of their cells."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -123,9 +123,9 @@ def random_pairs(count):
     }
 
 
-def random_links(task, rng):
-    """Add a quarter as many links again, between random features."""
-    count = len(task.links) // 4
+def random_links(task, rng, count=None):
+    """Add links between random features: by default, a quarter as many again."""
+    count = count or len(task.links) // 4
     wrong = {
         role: rng.choice(side.var_names, count) for role, side in zip(("source", "target"), task.sides, strict=True)
     }
@@ -140,6 +140,7 @@ FURTHER_KNOWLEDGE = {
     "numbers of clusters": cluster_numbers,
     "3 wrong pairs": random_pairs(3),
     "10 wrong pairs": random_pairs(10),
+    "3 wrong links": partial(random_links, count=3),
     "a fifth of the links wrong": random_links,
 }
 

@@ -210,7 +210,8 @@ def one_assay():
 
 
 def celltypist():
-    update_table("labels", by_kind(pd.DataFrame(row for name in ELEVEN for row in by_celltypist(name)), ["route"]))
+    peer("mappers", "run_celltypist", count=0)  # makes the environment, before two processes would try to at once
+    update_table("labels", by_kind(over(lambda name: list(by_celltypist(name)), name=ELEVEN), ["route"]))
 
 
 def trust_in(found):
