@@ -62,6 +62,13 @@ def test_labels_cross_between_separate_experiments(name):
     assert scores["recall"] > recall > max(guess["recall"] for guess in guesses) + 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*(no counts|doubtful)")
+def test_clean_cells_find_their_counterparts_among_noisy_ones():
+    task = whole("cortex_atac")
+    is_shared = np.isin(task.target_labels, ["IT", "L6 CT", "Astro", "Oligo"])
+    assert np.mean(task.sides[1].obs["rot_mass"][is_shared] < 0.5) < 0.1
+
+
 @pytest.mark.filterwarnings("ignore:.*(doubtful|no better than)")
 @pytest.mark.parametrize(("name", "seed"), [("pbmc_wnn", 2), ("bmmc_cite", 0)])
 def test_wrong_links_do_not_pass_for_a_sorted_sample(name, seed):

@@ -133,7 +133,7 @@ def annotate(
         assert job.knowledge.links
         _, sums = link_sums(job.link_table.table, Sides(*(side.modality.var.index for side in job.data)))
         fitted = cells["joint"], np.minimum(cells["mass"], 1)
-        cells["joint"] = later_places(profiles, known.places, job.knowledge.links, sums.target, *fitted)
+        cells["joint"] = later_places(profiles, known.places, job.knowledge.links, sums.target, *fitted, random)
     del job
     release_memory()
     umap = None

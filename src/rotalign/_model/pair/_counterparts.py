@@ -43,7 +43,8 @@ def masses(
         points = Sides(*(np.hstack(list(map(unit_rows, parts))) for parts in zip(*spaces, strict=True)))
         groups = populations[side].groups
         types = Types.by_levels(groups, narrow, side, by_peaks=by_peaks) if narrow else Types.of(groups, points.source)
-        return counterpart_mass(signs_of(points, populations.seen_from(side), types, by_peaks=by_peaks))
+        signs = signs_of(points, populations.seen_from(side), types, by_peaks=by_peaks, are_whole=not narrow)
+        return counterpart_mass(signs)
 
     return Sides(*map(judge, Side))
 
@@ -84,6 +85,7 @@ def signs_of(
     types: Types,
     *,
     by_peaks: bool = False,
+    are_whole: bool = False,
     corrected: bool = False,
 ) -> Array:
     """Return the first side's cells by five signs of whether the second holds their type. Both lie in one space.
@@ -91,7 +93,7 @@ def signs_of(
     All are taken on the means of neighbourhoods, since among noisy single cells any cell finds a few that look like it.
     With c the mean cosine with the nearest of the other side, and s₁₅ and s₄₅ that with the 15th and 45th of its own:
 
-    1. s₁₅ − c: how much nearer its own side is;
+    1. s₁₅ − c: how much nearer its own side is, less what the other side's greater noise explains if both `are_whole`;
     2. log((1 − c) / (1 − s₄₅)): the same in units of its type's spread, less its 40th percentile, as an assay sets
        all cells apart alike. Samples that were `corrected` have no such excuse;
     3. the logarithm of its share in an unbalanced plan, which is low where other cells take up its matches;
@@ -107,11 +109,16 @@ def signs_of(
     matches = max(min(rows_for(MATCHES, other.cells_per_row), near, len(others) // 20), 1)
     nearness = _largest(cosines, matches).mean(axis=1)
     within = np.sort(_largest(cells @ cells.T, min(3 * near, len(cells))), axis=1)
+    lead = within[:, -near] - nearness
+    if are_whole:
+        # Near neighbourhoods share about half of their cells, so their cosine shows only half of a side's noise.
+        within_other = _largest(others[::10] @ others.T, min(near, len(others))).min(axis=1)
+        lead -= 2 * max(np.median(within[:, -near]) - np.median(within_other), 0)
     # Even two neighbourhoods of one type miss a cosine of 1 by about the 0.04 that is added.
     ratio = np.log((1.04 - nearness) / (1.04 - within[:, 0]))
     shares = population.neighbours @ _unbalanced_shares(cosines, Sides(population.given, other.given))
 
-    by_group = types.pooled @ types.groups.mean(np.c_[within[:, -near] - nearness, ratio, np.log(shares)])
+    by_group = types.pooled @ types.groups.mean(np.c_[lead, ratio, np.log(shares)])
     presence = types.presence * np.interp(by_group[:, 0], _FOREIGN, (1, 0))
     by_group = np.c_[by_group, np.log(np.maximum(presence, 0.05)), np.full(len(presence), by_peaks)]
     signs = population.neighbours @ by_group[types.groups.members]

@@ -320,7 +320,13 @@ def cross_validated(points: Array, labels: pd.Categorical, most: int = MOST_SEAR
 
 
 def later_places(
-    profiles: Profiles, places: Array, links: Links, sums: sp.csr_matrix, matches: Array, mass: Array
+    profiles: Profiles,
+    places: Array,
+    links: Links,
+    sums: sp.csr_matrix,
+    matches: Array,
+    mass: Array,
+    rng: np.random.Generator,
 ) -> Array:
     """Place a later sample's cells among a study's, whose prototypes lie at `places`.
 
@@ -345,7 +351,7 @@ def later_places(
     centre = np.linalg.lstsq(np.c_[profiles.components, np.ones(len(places))], expected)[0][-1]
     scores = scores - centre - mass @ (scores - carry @ expected) / (mass.sum() + 1e-9)
     slopes = np.linalg.lstsq(profiles.components, places, rcond=1e-3)[0]
-    return joined_later(scores, slopes, matches, mass, np.random.default_rng(0))
+    return joined_later(scores, slopes, matches, mass, rng)
 
 
 def is_one_map(umap: Array, places: Array, samples: Array) -> bool:
