@@ -21,7 +21,7 @@ from .._utils._checks import check_memory
 from .._utils._types import Array
 
 #: A type is supported if its cells' mean probability, times their mean mass, is at least this.
-_SUPPORTED_FROM = 0.59
+_SUPPORTED_FROM = 0.6
 #: A type is ambiguous if it gives this share of its probability to like ones, or if that of its held-out cells is lost.
 _SHARED = 0.2
 _LOST = 0.35

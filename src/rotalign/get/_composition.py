@@ -47,8 +47,8 @@ def composition(mdata: MuData | AnnData, label_key: str, *, to: str | None = Non
         ``"absent"`` if no cell received it. ``"unmatched"`` if most that did have no counterpart.
         ``"ambiguous"`` if the links can't tell it from ``nearest``, with which it then shares its probability, or if
         the labelled cells, when held out, are often taken for each other's label. ``"doubtful"`` if the mean
-        probability of its cells is under 0.6, or the whole fit is doubtful. ``"unchecked"`` if no links tested it,
-        or it has under five labelled cells. Else ``"supported"``.
+        probability of its cells, times their mean mass, is under 0.6, or the whole fit is doubtful. ``"unchecked"`` if
+        no links tested it, or it has under five labelled cells. Else ``"supported"``.
 
     A study has a column ``<sample>_share`` for each sample, in which unlabelled cells count under the labels that they
     receive. ``unmatched`` there counts labelled cells too, and ``verdict`` is on the cells that received the label.

@@ -31,6 +31,8 @@ _EPSILON = 0.15
 _LEAST_SPREAD = 0.08
 #: Added to each group's enrichment, so that the loop can still find a type that the search missed.
 _LEAST_ENRICHMENT = 0.01
+#: The power of the enrichment in a wide sample. At 0.5, depleted samples gain 0.01 and fine types lose 0.02.
+_WIDE_POWER = 0.15
 #: No cell's weight falls below this share of what was given: it still needs a potential.
 _LEAST_SHARE = 1e-4
 
@@ -117,9 +119,9 @@ def _from_placement(priors: Sequence[Prior], placement: Placement) -> Estimate:
     part, whole = placement.populations
     share = float(np.interp(placement.narrowness, (NARROW / 2, NARROW), (0, 1)))
     # Single cells tell fine types apart better than groups do. So like groups share their weight,
-    # and a wide sample's weights go only halfway.
+    # and a wide sample's weights go only a part of the way.
     enrichment = pooling(placement.levels.whole, whole.group_weights) @ placement.enrichment + _LEAST_ENRICHMENT
-    weights = whole.weights * enrichment[whole.groups.members] ** ((1 + share) / 2)
+    weights = whole.weights * enrichment[whole.groups.members] ** (share + (1 - share) * _WIDE_POWER)
     tilted = Sides(part, replace(whole, weights=weights / weights.sum())).seen_from(placement.part)
     return estimate_proportions(priors, tilted, placement.term, (share,) * _ROUNDS)
 
