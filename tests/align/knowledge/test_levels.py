@@ -26,6 +26,17 @@ def test_whole_depleted_and_sorted_groups_find_their_types(types, seed):
     assert (levels.plan(weights).argmax(axis=1) // 3).tolist() == types
 
 
+def test_the_noise_of_one_faint_type_is_not_split_over_others():
+    shares = []
+    for rng in map(np.random.default_rng, range(6)):
+        whole = rng.normal(size=(10, 600))
+        whole[1] = 0.8 * whole[0] + 0.6 * whole[1]  # a close relative
+        whole -= whole.mean(axis=0)
+        part = 0.1 * whole[0] + 0.3 * rng.normal(size=600) + rng.normal(size=(30, 600))
+        shares.append(Levels(part, whole).plan(Sides(np.full(30, 1 / 30), np.full(10, 0.1)))[:, 0].mean())
+    assert np.mean(shares) > 0.8
+
+
 def test_narrowness_has_its_closed_form():
     corners = Levels(np.empty((0, 4)), np.eye(4))
     even = np.full(4, 0.25)
