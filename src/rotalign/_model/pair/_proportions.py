@@ -32,7 +32,7 @@ _LEAST_SPREAD = 0.08
 #: Added to each group's enrichment, so that the loop can still find a type that the search missed.
 _LEAST_ENRICHMENT = 0.01
 #: The power of the enrichment in a wide sample. At 0.5, depleted samples gain 0.01 and fine types lose 0.02.
-_WIDE_POWER = 0.15
+_WIDE_POWER = 0.2
 #: No cell's weight falls below this share of what was given: it still needs a potential.
 _LEAST_SHARE = 1e-4
 
