@@ -21,7 +21,7 @@ MATCHES = 15
 _EPSILON = 0.15
 #: The log-odds of having a counterpart, and what each of `signs_of` adds. `benchmarks/calibration.py` fits them.
 #: Presence and peaks count more than it finds, or a pure new type would pass for matched, and wrong types in ATAC too.
-_MASS_WEIGHTS = (5.7, -10.0, -3.4, 2.3, 7.0, -2.0)
+_MASS_WEIGHTS = (5.5, -10.0, -3.4, 2.3, 7.0, -2.0)
 #: No assay makes a side this much nearer to itself. Between these cosines, a type ceases to be present.
 _FOREIGN = (0.35, 0.6)
 #: A type is fully present in a sorted side from this multiple of its share of the whole.
