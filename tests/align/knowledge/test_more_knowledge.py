@@ -89,3 +89,16 @@ def test_chromatin_of_three_types_is_not_taken_for_one_programme():
 @pytest.mark.filterwarnings("ignore:The alignment is doubtful")
 def test_chromatin_of_a_type_that_the_target_lacks_gets_no_sure_label():
     assert samples.our_scores(samples.make_sample("cortex_atac", 0, "novel"))["sure and wrong"] < 0.01
+
+
+def test_a_type_of_which_few_cells_are_labelled_keeps_its_share():
+    mdata = labelled(lambda types: types.mask((types == "A") & (np.arange(len(types)) % 40 > 0)))
+    ra.tl.rot_align(mdata, label_key="known")
+    assert share_right(mdata, "query") > 0.97
+
+
+@pytest.mark.usefixtures("data_folder")
+@pytest.mark.parametrize("given", ["labels for some types", "coarser labels"])
+def test_labels_help_where_a_small_panel_mixes_the_types(given):
+    # With the links alone, 0.80 of the cells are right.
+    assert across.with_knowledge("cortex_osmfish", "whole", given)["accuracy"] > 0.88

@@ -141,7 +141,9 @@ def _coverage(known: Array, cells: Array, population: Population) -> Array:
 
     Each reference cell stands for so many `cells`, of which so many are `known`. A group was left out if it has too few
     known cells for chance, at half of the rate in the nearest groups that have any. Types may differ in their rates.
+    But where most types are known nearly whole, the unknown cells of a mixed group are of another type.
     """
+    is_unknown = 1 - known / np.maximum(cells, 1e-9)
     coverages = []
     for groups in population.groupings:
         counts, sizes = (np.bincount(groups.members, numbers) for numbers in (known, cells))
@@ -150,7 +152,11 @@ def _coverage(known: Array, cells: Array, population: Population) -> Array:
         profiles = groups.mean(population.components) - population.weights @ population.components
         expected = sizes * (pooling(profiles, counts + 1e-9) @ rates)
         chance = gammaincc(counts + 1, expected / 2)  # of so few or fewer, under Poisson's law
-        coverages.append(np.minimum(2 * chance, 1)[groups.members])
+
+        usual_rate = np.quantile(rates, 0.5, weights=counts, method="inverted_cdf")
+        missed = (1 - usual_rate) * sizes + 1
+        of_other_types = 1 - np.minimum(2 * missed / (sizes - counts + 1), 1)
+        coverages.append(np.minimum(2 * chance, 1)[groups.members] * (1 - is_unknown * of_other_types[groups.members]))
     return np.asarray(np.mean(coverages, axis=0), np.float32)
 
 
@@ -313,20 +319,18 @@ class LabelPrior(AnchorPrior):
         return kept if len(kept._shared_classes()) else None
 
     def balanced(self, weights: Sides[Array]) -> Sides[Array]:
-        """Give each of many labels the share of the target that it has of the source.
+        """Give each label the share of the target that it has of the source, as far as the labelled cells prove it.
 
-        Labels that share columns overlap, so the surplus of one would push the cells of others out of place.
+        The estimate finds those shares only roughly, and the surplus of a label would be pushed onto other ones.
         """
         members = self._members()
-        if members.source.shape[1] <= _MOST_COLUMNS:
-            return weights
         rows = Sides(self.anchors.source.rows, self.anchors.target.rows)
-        sent, held = (members[side].T @ weights[side][rows[side]] for side in Side)
-        # The fewer cells are labelled, the less their numbers say of the rest.
-        coverage = min(sent.sum(), held.sum())
-        ratios = (sent / sent.sum() / (held / held.sum())) ** coverage
+        known = weights.take(rows)
+        sent, held = (members[side].T @ known[side] for side in Side)
+        # Any of the unlabelled cells may be of any label.
+        wanted = np.clip(held, sent - (1 - known.target.sum()), sent + (1 - known.source.sum()))
         target = weights.target.copy()
-        target[rows.target] *= np.exp(members.target @ np.log(ratios))
+        target[rows.target] *= np.exp(members.target @ np.log(wanted / held))
         return Sides(weights.source, target / target.sum())
 
     def _members(self) -> Sides[sp.csr_matrix]:
