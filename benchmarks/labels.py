@@ -27,8 +27,14 @@ HALVES = ("blood_halves", "cortex_halves", "worm_halves")
 SIX_FURTHER = ("malaria_species", *ONE_FILE)
 ELEVEN = ("kang_to_3k", "nuclei_to_cells", "wang_to_baron", "pancreas_species", "cortex_fine", *SIX_FURTHER)
 EIGHTEEN = (*OPEN_TWELVE, *SIX_FURTHER)
-PLACES = across.PLACES | {"lineage": (0,), "missing": (0, 1), "novel": (0, 1), "pure": (1,), "foreign": (0,)}
-PLACES |= {"skewed": (0, 1)}
+PLACES = across.PLACES | {
+    "lineage": (0,),
+    "missing": (0, 1),
+    "novel": (0, 1),
+    "pure": (1,),
+    "foreign": (0,),
+    "skewed": (0, 1),
+}
 #: In a "foreign" task, the source of one pair meets the target of another.
 OTHER_TISSUE = {
     "kang_to_3k": "wang_to_baron",

@@ -21,7 +21,7 @@ from .._read._samples import found_samples
 from .._read._tables import Table
 from .._read._values import MOST_PROFILES, are_full
 from .._read.links._annotation import Annotation
-from .._read.links._find import LinkTable, choose_links, link_sums, narrower_side
+from .._read.links._find import LinkTable, choose_links, narrower_side
 from .._read.links._given import pair_rows
 from .._utils._caller import option
 from .._utils._checks import UnknownNameError, preview
@@ -77,7 +77,7 @@ def type_checks(sides: Sides[Modality], links: LinkTable | None) -> Sides[TypeCh
     """Return for each side what tells its batches from the other side's cell types."""
     if links is None or links.table.empty:
         return Sides(None, None)
-    _, sums = link_sums(links.table, Sides(*(side.var.index for side in sides)))
+    sums = links.columns.sums
     return Sides(*(check_by_links(sides[side.other], sums[side], sums[side.other]) for side in Side))
 
 
@@ -162,7 +162,7 @@ def read_links(links: LinkTable, sides: Sides[Modality], sources: Sides[LinkSour
     table = links.table
     if table.empty:
         return None
-    names, sums = link_sums(table, Sides(*(side.var.index for side in sides)))
+    names, sums = links.columns
     readers = Sides(*(sources[side](sums[side]) for side in Side))
     groups = names.get_indexer(table[narrower_side(table)])
     weights = table["weight"].abs().groupby(groups).max().to_numpy()

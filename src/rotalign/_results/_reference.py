@@ -28,6 +28,7 @@ from .._read.links._symbols import id_columns, symbol_columns
 from .._utils._caller import way
 from .._utils._checks import preview
 from .._utils._scaling import dense, unit_rows
+from .._utils._threads import in_threads, row_blocks
 from .._utils._types import Array
 from ._slots import SeveralFitsError, pack, plain, unpack
 
@@ -336,8 +337,14 @@ def _leaves(name: str, entry: Any) -> Iterator[tuple[str, Array]]:
 
 def _row_sums(name: str, values: Any) -> Array:
     """Sum the bits of each row in single precision. That is exact, so neither order nor machine matters."""
-    bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
-    return np.asarray(bits.sum(axis=1, dtype=np.uint64) + np.uint64(zlib.crc32(name.encode())))
+    values = np.asarray(values)
+
+    def summed(rows: slice) -> Array:
+        bits = np.ascontiguousarray(values[rows], np.float32).view(np.uint32)
+        return np.asarray(bits.sum(axis=1, dtype=np.uint64))
+
+    sums = np.concatenate(in_threads(summed, row_blocks(*values.shape)))
+    return np.asarray(sums + np.uint64(zlib.crc32(name.encode())))
 
 
 def _is_zeroed(codes: Array, original: Array) -> bool:

@@ -77,6 +77,13 @@ def squared(values: Operator) -> Operator:
     return values**2
 
 
+def mean_squares(values: Operator, weights: Array) -> Array:
+    """Return Σᵢ wᵢ xᵢⱼ² for each column j, without a copy of a dense matrix."""
+    if sp.issparse(values):
+        return np.asarray(weights @ squared(values))
+    return np.asarray(np.einsum("i,ij,ij->j", weights, values, values))
+
+
 def squared_lengths(values: Operator) -> Array:
     """Return each row's squared length."""
     if sp.issparse(values):
@@ -94,20 +101,25 @@ def z_scores(values: Operator, weights: Array, noise: Array) -> Operator:
     """Return (values − mean) / √(variance + noise) as an operator, so that centring does not fill a sparse matrix."""
     if not sp.issparse(values):
         centred = dense(values) - weights @ values
-        return aslinearoperator(centred / np.sqrt(weights @ centred**2 + noise))
+        return _in_single_precision(centred / np.sqrt(mean_squares(centred, weights) + noise))
     values = in_double(values.tocsr())
     means = weights @ values
-    deviations = np.sqrt(np.maximum(weights @ squared(values) - means**2, 1e-12 * means**2) + noise)
+    deviations = np.sqrt(np.maximum(mean_squares(values, weights) - means**2, 1e-12 * means**2) + noise)
     offsets = aslinearoperator(np.ones((len(weights), 1))) @ aslinearoperator((means / deviations)[None])
-    scaled = sp.csr_matrix(values @ sp.diags(1 / deviations), dtype=np.float32)  # products are then twice as quick
+    return _in_single_precision(values @ sp.diags(1 / deviations)) - offsets
+
+
+def _in_single_precision(values: Operator) -> Operator:
+    """Return an operator whose products are twice as quick."""
+    single = sp.csr_matrix(values, dtype=np.float32) if sp.issparse(values) else values.astype(np.float32)
 
     def times(columns: Array) -> Array:
-        return np.asarray(scaled @ columns.astype(np.float32))
+        return np.asarray(single @ columns.astype(np.float32), np.float64)
 
     def transposed_times(columns: Array) -> Array:
-        return np.asarray(scaled.T @ columns.astype(np.float32))
+        return np.asarray(single.T @ columns.astype(np.float32), np.float64)
 
-    return LinearOperator(scaled.shape, times, transposed_times, times, np.float64, transposed_times) - offsets
+    return LinearOperator(single.shape, times, transposed_times, times, np.float64, transposed_times)
 
 
 def unit_rows(values: Array) -> Array:

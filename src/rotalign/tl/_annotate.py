@@ -18,7 +18,7 @@ from .._read._samples import batch_columns, given_samples
 from .._read._spots import looks_like_spots
 from .._read._tables import Table
 from .._read.links._annotation import Annotation
-from .._read.links._find import LinkTable, link_sums
+from .._read.links._find import LinkTable
 from .._results._derived import read_prepared, write_transfer
 from .._results._open import open_result
 from .._results._reference import FILE_NAME, as_modality, as_reference, embedded, open_reference
@@ -131,7 +131,7 @@ def annotate(
     if known.labels.columns.empty:
         assert job.link_table
         assert job.knowledge.links
-        _, sums = link_sums(job.link_table.table, Sides(*(side.modality.var.index for side in job.data)))
+        sums = job.link_table.columns.sums
         fitted = cells["joint"], np.minimum(cells["mass"], 1)
         cells["joint"] = later_places(profiles, known.places, job.knowledge.links, sums.target, *fitted, random)
     del job
@@ -185,8 +185,7 @@ def _read_job(
 
     links = read_links(table, Sides(query, target), Sides(link_source, profiles.linked))
     assert links is not None
-    _, sums = link_sums(table.table, Sides(query.var.index, target.var.index))
-    knowledge = Knowledge(links._replace(pooling=reference.pooling(profiles, sums.target)))
+    knowledge = Knowledge(links._replace(pooling=reference.pooling(profiles, table.columns.sums.target)))
     weights = Sides(check_weights("weights", None, len(source.rows)), reference.sizes / reference.sizes.sum())
     return Job(Sides(source, prototypes), weights, knowledge, options, options.settings, table), profiles
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -28,7 +29,7 @@ from .._read._spatialdata import add_positions, is_spatialdata, lacks_positions,
 from .._read._spots import as_one, not_counts, read_counts, read_positions, read_sections, tables_of, without_overlays
 from .._read._tables import Table
 from .._read.links._annotation import Annotation
-from .._read.links._find import LinkTable, link_sums
+from .._read.links._find import LinkTable
 from .._results._reference import as_reference, is_reference, mean_counts_of, open_reference
 from .._results._slots import check_free
 from .._results._spots import spots_entry, write_spots
@@ -36,7 +37,7 @@ from .._results._write import spread_out
 from .._utils._caller import option
 from .._utils._checks import check_seed, counted, preview, unknown
 from .._utils._logging import alert, log, warn
-from .._utils._types import Seed, Sides
+from .._utils._types import Seed
 
 if TYPE_CHECKING:
     from spatialdata import SpatialData
@@ -131,7 +132,7 @@ def deconvolve(
     counts = read_counts(side, sections)
 
     target, types, found_links = _linked_types(side, list(_references(reference, labels)), links, genes)
-    names, sums = link_sums(found_links.table, Sides(side.var.index, target.var.index))
+    names, sums = found_links.columns
     linked = types._replace(means=types.means @ sums.target)
     _check_types(linked)
     on_tissue = tissue_rows(side)
@@ -251,7 +252,7 @@ def _linked_types(
     """Return the first of the reference's modalities that has links of positive weight, and those."""
     for number, found in links_to_modalities(side, [target for target, _ in choices], links, genes):
         if (is_added := found.table["weight"] > 0).any():
-            return *choices[number], found._replace(table=found.table[is_added])
+            return *choices[number], replace(found, table=found.table[is_added])
     names = (preview(var.index, 3) or "none" for var in (side.var, choices[0][0].var))
     raise ValueError(
         "No gene of the spots links to one of the reference: one has {}, and the other {}. ".format(*names)

@@ -16,11 +16,11 @@ from ...core._problem import Problem
 from ...core._transform import Dense, Transform
 from .._evidence import MANY
 from ._anchors import LabelPrior
-from ._detail import detail_of, detail_weight, informative
+from ._detail import DetailFactor, detail_of, detail_weight, informative
 from ._finish import Finished, Task, finish
 from ._geometry import Rivals, Shape, find_guide, graph_coordinates, graph_problem
 from ._joint import Extension, joint_space
-from ._knowledge import Knowledge, Links, Step
+from ._knowledge import Knowledge, Links
 from ._linked_space import LinkedSpace, linked_space
 from ._links import SharedPrior
 from ._population import Population
@@ -69,9 +69,8 @@ class Setup:
     detail: tuple[Cost, float] | None = None
     #: All cells among the linked features, from which labels are learned.
     linked: LinkedSpace | None = None
-    #: The links that the fit kept, if not all, and what takes further source cells from those to the last two.
-    link_columns: Array | None = None
-    link_steps: tuple[Step | None, Step | None] = (None, None)
+    #: What extends the detail to further source cells.
+    detail_factor: DetailFactor | None = None
 
 
 @dataclass(frozen=True)
@@ -211,8 +210,7 @@ def set_up(
     if knowledge.links and knowledge.links.profiles is None and settings.prior_weight:
         knowledge = knowledge._replace(links=informative(knowledge.links, views))
     tested = _test_knowledge(knowledge, reference, settings, rng)
-    linked, detail, detail_step = _from_all_cells(knowledge.links, tested, reference)
-    link_columns = knowledge.links.origin if knowledge.links else None
+    linked, detail, detail_factor = _from_all_cells(knowledge.links, tested, reference)
     del knowledge  # it may hold all cells' links
 
     # 3. Centre and scale under those proportions.
@@ -280,15 +278,14 @@ def set_up(
         reference_rows=sketches.source.rows,
         detail=detail,
         linked=linked,
-        link_columns=link_columns,
-        link_steps=(detail_step, None),
+        detail_factor=detail_factor,
     )
 
 
 def _from_all_cells(
     links: Links | None, tested: TestedKnowledge, reference: _Reference
-) -> tuple[LinkedSpace | None, tuple[Cost, float] | None, Step | None]:
-    """Return what labels will be learned from, and the term for fine and rare types with its weight and step."""
+) -> tuple[LinkedSpace | None, tuple[Cost, float] | None, DetailFactor | None]:
+    """Return what labels will be learned from, and the term for fine and rare types with its weight."""
     if links is None or links.profiles is not None or tested.populations is None:
         return None, None, None
     links = links.signed(tested.priors.sign)
@@ -302,8 +299,8 @@ def _from_all_cells(
     weight *= 1 - tested.composition.narrowness**2  # within one type it follows noise
     if not weight:
         return linked, None, None
-    term, step = detail_of(links, views, tested.composition.weights)
-    return linked, (term, weight), step
+    term, factor = detail_of(links, views, tested.composition.weights)
+    return linked, (term, weight), factor
 
 
 def _shape(values: Operator, scaling: Scaling, sketch: Sketch) -> Shape:

@@ -1,7 +1,7 @@
 """How much of a counterpart each cell has: one formula for two sides of a fit, for samples, and for labelled cells."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -43,7 +43,7 @@ def masses(
         points = Sides(*(np.hstack(list(map(unit_rows, parts))) for parts in zip(*spaces, strict=True)))
         groups = populations[side].groups
         types = Types.by_levels(groups, narrow, side, by_peaks=by_peaks) if narrow else Types.of(groups, points.source)
-        signs = signs_of(points, populations.seen_from(side), types, by_peaks=by_peaks, are_whole=not narrow)
+        signs = signs_of(points, populations.seen_from(side), types, "narrow" if narrow else "whole", by_peaks=by_peaks)
         return counterpart_mass(signs)
 
     return Sides(*map(judge, Side))
@@ -83,19 +83,18 @@ def signs_of(
     points: Sides[Array],
     populations: Sides[Population],
     types: Types,
+    samples: Literal["whole", "narrow", "corrected"],
     *,
     by_peaks: bool = False,
-    are_whole: bool = False,
-    corrected: bool = False,
 ) -> Array:
     """Return the first side's cells by five signs of whether the second holds their type. Both lie in one space.
 
     All are taken on the means of neighbourhoods, since among noisy single cells any cell finds a few that look like it.
     With c the mean cosine with the nearest of the other side, and s₁₅ and s₄₅ that with the 15th and 45th of its own:
 
-    1. s₁₅ − c: how much nearer its own side is, less what the other side's greater noise explains if both `are_whole`;
+    1. s₁₅ − c: how much nearer its own side is, less what the other side's greater noise explains in whole `samples`;
     2. log((1 − c) / (1 − s₄₅)): the same in units of its type's spread, less its 40th percentile, as an assay sets
-       all cells apart alike. Samples that were `corrected` have no such excuse;
+       all cells apart alike. Corrected `samples` have no such excuse;
     3. the logarithm of its share in an unbalanced plan, which is low where other cells take up its matches;
     4. the logarithm of its type's presence;
     5. whether the links are peaks, which show genes too faintly to rule out a relative.
@@ -110,7 +109,7 @@ def signs_of(
     nearness = _largest(cosines, matches).mean(axis=1)
     within = np.sort(_largest(cells @ cells.T, min(3 * near, len(cells))), axis=1)
     lead = within[:, -near] - nearness
-    if are_whole:
+    if samples == "whole":
         # Near neighbourhoods share about half of their cells, so their cosine shows only half of a side's noise.
         within_other = _largest(others[::10] @ others.T, min(near, len(others))).min(axis=1)
         lead -= 2 * max(np.median(within[:, -near]) - np.median(within_other), 0)
@@ -122,7 +121,7 @@ def signs_of(
     presence = types.presence * np.interp(by_group[:, 0], _FOREIGN, (1, 0))
     by_group = np.c_[by_group, np.log(np.maximum(presence, 0.05)), np.full(len(presence), by_peaks)]
     signs = population.neighbours @ by_group[types.groups.members]
-    signs[:, 1] -= min(np.quantile(signs[:, 1], 0.4), 0 if corrected else np.inf)
+    signs[:, 1] -= min(np.quantile(signs[:, 1], 0.4), 0 if samples == "corrected" else np.inf)
     return np.asarray(signs)
 
 

@@ -4,8 +4,9 @@ The fit learns from a few thousand cells and their leading components, which is 
 Rare and fine types differ along further axes, which only many links can show.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,7 @@ from ..._utils._sampling import thin
 from ..._utils._scaling import (
     dense,
     dispersion_scores,
+    mean_squares,
     noise_edge,
     squared,
     squared_lengths,
@@ -26,7 +28,7 @@ from ..._utils._sketch import REFERENCE_CELLS
 from ..._utils._threads import CELLS_PER_BLOCK, in_threads
 from ..._utils._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
-from ._knowledge import Links, Step, in_memory
+from ._knowledge import LinkReader, Links, in_memory
 
 #: Of more links, a fit keeps this many of the most variable, and as many again that follow the cells' components.
 MOST_LINKS = 2000
@@ -55,10 +57,16 @@ def informative(links: Links, views: Sides[Array]) -> Links:
     """Cut many links down, with the most variable first. `views` are all cells' principal coordinates."""
     if len(links.weights) <= MOST_LINKS:
         return links
-    # The markers of a rare type show only in a large sample.
-    rows = Sides(*(_sample(view, np.clip(len(view) // 5, REFERENCE_CELLS, CELLS_PER_BLOCK)) for view in views))
-    sample = links.read(rows)
-    scores = in_threads(lambda side: _scores(sample[side], views[side][rows[side]], links.noise[side]), list(Side))
+
+    def scored(side: Side) -> tuple[Array, bool]:
+        view = views[side]
+        # The markers of a rare type show only in a large sample.
+        rows = _sample(view, np.clip(len(view) // 5, REFERENCE_CELLS, CELLS_PER_BLOCK))
+        sample = links.readers[side](rows)
+        can_be_held = sample.size / len(rows) * len(view) <= _MOST_ENTRIES_HELD  # a sparse size has no zeros
+        return _scores(sample, view[rows], links.noise[side]), can_be_held
+
+    scores, can_be_held = zip(*in_threads(scored, list(Side)), strict=True)
     dispersions, explained = np.sum(scores, axis=0)
     by_dispersion, by_explained = np.argsort([-dispersions, -explained], axis=1, kind="stable")
     variable = by_dispersion[:MOST_LINKS]
@@ -71,7 +79,7 @@ def informative(links: Links, views: Sides[Array]) -> Links:
     links = links.take(columns)
     readers = list(links.readers)
     for side in Side:
-        if sample[side].size / len(rows[side]) * len(views[side]) <= _MOST_ENTRIES_HELD:  # a sparse size has no zeros
+        if can_be_held[side]:
             readers[side] = in_memory(readers[side](np.arange(len(views[side]))))
     return links._replace(readers=Sides(*readers))
 
@@ -80,7 +88,7 @@ def _scores(values: Operator, components: Array, noise: Array) -> Array:
     """Return (2, links): each link's dispersion, and the share of its variance that the `components` explain."""
     varying = varying_columns(values)
     even = np.full(len(components), 1 / len(components), np.float32)
-    variances = np.maximum(even @ squared(values) - (even @ values) ** 2, 0) + noise
+    variances = np.maximum(mean_squares(values, even) - (even @ values) ** 2, 0) + noise
     if sp.issparse(values) and values.data.min(initial=0) >= 0:
         dispersions = dispersion_scores(values[:, varying])
     else:  # centred values have no dispersion
@@ -103,8 +111,12 @@ def detail_weight(target_cells: float) -> float:
     return float(np.interp(np.log(target_cells), np.log(_CELLS_FOR_WEIGHT), (0, _WEIGHT)))
 
 
-def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> tuple[Cost, Step]:
-    """Return the cosine between any two cells, and what gives further source cells their factor from their links.
+#: Takes further source cells to their factor of that term, given the reader of all their links.
+DetailFactor: TypeAlias = Callable[[LinkReader, Array], Array]
+
+
+def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> tuple[Cost, DetailFactor]:
+    """Return the cosine between any two cells, and what extends it to further source cells.
 
     Both sides are standardised under `weights`, their one composition.
     """
@@ -132,12 +144,13 @@ def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> tuple
             return unit_rows(scaled[side] @ axes - scalers[side].centre @ axes)
         return np.asarray(links.readers[side](np.arange(len(views[side])), step=partial(_along, axes, scalers[side])))
 
-    return Cost(*map(scores, Side)), partial(_along, axes, scalers.source)
+    columns, step = links.origin, partial(_along, axes, scalers.source)
+    return Cost(*map(scores, Side)), lambda read, cells: np.asarray(read(cells, columns, step))
 
 
 def _along(axes: Array, scaler: "_Scaler", block: Operator) -> Array:
-    """Return cells' directions along some axes, from the first of their links."""
-    return unit_rows(scaler(block[:, : len(axes)]) @ axes - scaler.centre @ axes)
+    """Return cells' directions along some axes."""
+    return unit_rows(scaler(block) @ axes - scaler.centre @ axes)
 
 
 class _Scaler(NamedTuple):
@@ -150,7 +163,7 @@ class _Scaler(NamedTuple):
     def fit(cls, values: Operator, weights: Array, signs: Array, noise: Array) -> Self:
         shares = (weights / weights.sum()).astype(np.float32)
         means = shares @ values
-        variances = np.maximum(shares @ squared(values) - means**2, 0) + noise
+        variances = np.maximum(mean_squares(values, shares) - means**2, 0) + noise
         factors = signs / np.sqrt(variances + _VARIANCE_FLOOR * variances.mean() + 1e-30)
         return cls(factors.astype(np.float32), (means * factors).astype(np.float32))
 

@@ -4,7 +4,6 @@ Within a fit, most of a cell's cost is interpolated from a few thousand referenc
 linked features. Further cells get theirs in the same way. Only the target's potential is left as the sample set it.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,8 +13,8 @@ from ..._utils._sketch import interpolate, nearest_weights, view_of
 from ..._utils._types import Array, Operator, Sides
 from ...core._cost import Cost
 from ...core._coupling import Coupling
-from ._alignment import Alignment
-from ._knowledge import LinkReader, Step
+from ._alignment import Alignment, Setup
+from ._knowledge import LinkReader
 
 
 @dataclass(frozen=True)
@@ -26,11 +25,8 @@ class Placer:
     #: The fitted cells that others are interpolated from, and their columns of the terms that are.
     reference_rows: Array
     interpolated: Array
-    #: The number of columns of the term for fine types, which come last, and the length of its rows.
-    detail_width: int
+    #: The length of the rows of the term for fine types, whose columns come last.
     detail_scale: float
-    #: What the reference cells' neighbourhoods added to their coordinates among the links.
-    linked_rest: Array
 
     @classmethod
     def of(cls, alignment: Alignment, read_fitted: LinkReader) -> Self:
@@ -38,12 +34,10 @@ class Placer:
         setup, rows = alignment.setup, alignment.setup.reference_rows
         assert setup.extension is not None
         assert rows is not None
-        detail, linked = _from_links(setup.link_steps, read_fitted(rows, setup.link_columns))
+        detail = _detail(setup, read_fitted, rows)
         columns = setup.extension.columns
         interpolated, scaled_detail = np.split(columns, [columns.shape[1] - detail.shape[1]], axis=1)
-        scale = float(np.linalg.norm(scaled_detail) / (np.linalg.norm(detail) or 1))
-        rest = setup.linked.coordinates.source[rows] - (linked if linked.size else 0) if setup.linked else linked
-        return cls(alignment, rows, interpolated, detail.shape[1], scale, rest)
+        return cls(alignment, rows, interpolated, float(np.linalg.norm(scaled_detail) / (np.linalg.norm(detail) or 1)))
 
     def __call__(
         self, values: Operator, read: LinkReader, cells: Array, weight: float, carried: Array
@@ -54,33 +48,30 @@ class Placer:
         mass, and the nearest fitted cell.
         """
         setup, finished = self.alignment.setup, self.alignment.finished
-        scaling, fitted, extension, steps = (
-            setup.scalings.source,
-            finished.matching.coupling,
-            setup.extension,
-            setup.link_steps,
-        )
+        scaling, extension = setup.scalings.source, setup.extension
+        fitted = finished.matching.coupling
         assert extension is not None
         view = view_of(values, scaling, extension.view)
         nearest = nearest_weights(view, extension.reference)
-        from_links = read(cells, setup.link_columns, lambda block: np.hstack(_from_links(steps, block)))
-        detail, linked = np.split(from_links, [self.detail_width], axis=1)
+        detail = self.detail_scale * _detail(setup, read, cells)
         learned = scaling(values) @ (finished.solution.transform.axes.source * np.sqrt(finished.problem.gain))
-        terms = learned, interpolate(self.interpolated, extension.reference, view, nearest), self.detail_scale * detail
+        terms = learned, interpolate(self.interpolated, extension.reference, view, nearest), detail
 
         cost = Cost(np.hstack(terms, dtype=np.float32), fitted.cost.target)
         weights = Sides(np.full(len(cells), weight), fitted.weights.target)
         plan = Coupling(cost, weights, np.zeros(len(cells)), fitted.g, fitted.epsilon)
         log_sums, means = plan.backend.average(plan.epsilon, plan.column_offsets, carried)
         plan.f, plan.row_sums = -plan.epsilon * log_sums, weights.source
-        return plan, {
+        found = {
             "carried": means,
-            "linked": (linked if linked.size else 0) + nearest @ self.linked_rest,
             "mass": nearest @ self.alignment.mass.source[self.reference_rows],
             "nearest": self.reference_rows[nearest.indices[nearest.indptr[:-1]]],
         }
+        if setup.linked:
+            found["linked"] = nearest @ setup.linked.coordinates.source[self.reference_rows]
+        return plan, found
 
 
-def _from_links(steps: Sequence[Step | None], block: Operator) -> list[Array]:
-    """Return cells along the axes of fine types and in the linked space. A fit may have neither."""
-    return [np.asarray(step(block) if step else np.empty((block.shape[0], 0)), np.float32) for step in steps]
+def _detail(setup: Setup, read: LinkReader, cells: Array) -> Array:
+    """Return cells along the axes of fine types, if the fit has any."""
+    return setup.detail_factor(read, cells) if setup.detail_factor else np.empty((len(cells), 0), np.float32)

@@ -153,16 +153,15 @@ class LinkPrior(Prior):
         self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST, seen: Array | slice = slice(None)
     ) -> Levels:
         """Return the groups' means less their baseline, which is fitted on the links `seen`."""
-        whole = populations[part.other]
         means = Sides(self.means[cuts.source][part], self.means[cuts.target][part.other])
-        centre = np.bincount(whole.groupings[cuts.target].members, whole.weights) @ means.target
+        centre = populations[part.other].group_weights(cuts.target) @ means.target
         return Levels(*(less_baseline(side, [centre, self.breadths], seen) for side in means))
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
     ) -> Iterator[Agreement]:
         """Hold out whole links."""
-        weights = Sides(*(side.group_weights for side in populations.seen_from(part)))
+        weights = Sides(*(side.group_weights() for side in populations.seen_from(part)))
         for held_out in split(len(self.breadths), count, rng):
             yield level_agreement(self.levels(populations, part, seen=~held_out), held_out, weights)
 
@@ -238,7 +237,7 @@ class SharedPrior(Prior):
     ) -> Iterator[Agreement]:
         """Hold out whole columns."""
         levels = self.levels(populations, part)
-        weights = Sides(*(side.group_weights for side in populations.seen_from(part)))
+        weights = Sides(*(side.group_weights() for side in populations.seen_from(part)))
         for held_out in split(levels.part.shape[1], count, rng):
             yield level_agreement(levels, held_out, weights)
 

@@ -60,7 +60,7 @@ class Placement:
     def enrichment(self) -> Array:
         """For each group of the whole, its share of the part over its share of the whole."""
         part, whole = self.populations
-        return np.asarray(part.weights @ self.shares / whole.group_weights)
+        return np.asarray(part.weights @ self.shares / whole.group_weights())
 
     @cached_property
     def term(self) -> Cost:
@@ -113,10 +113,7 @@ def _place(prior: Prior, populations: Sides[Population], part: Side) -> list[Pla
 def _search(oriented: Sides[Population], levels: Levels, cuts: Sides[int]) -> tuple[Array, Array, Array]:
     """Return each start's plan from one grouping of the part to the whole's finest, its score, and if it is narrow."""
     part, whole = oriented.source.groupings[cuts.source], oriented.target.groupings[cuts.target]
-    weights = Sides(
-        np.bincount(part.members, oriented.source.weights), np.bincount(whole.members, oriented.target.weights)
-    )
-    plans, scores = levels.search(weights)
+    plans, scores = levels.search(Sides(*map(Population.group_weights, oriented, cuts)))
     finest = oriented.target.groups
     overlaps = whole.mean(np.eye(len(finest.weights))[finest.members])
     return plans @ overlaps, scores, levels.narrowness(part.weights @ plans, whole.weights) >= NARROW

@@ -66,10 +66,9 @@ class Population:
         """The finest of them."""
         return self.groupings[0]
 
-    @property
-    def group_weights(self) -> Array:
-        """The groups' weights, with rare cells favoured."""
-        return np.bincount(self.groups.members, self.weights)
+    def group_weights(self, grouping: int = 0) -> Array:
+        """Return the groups' weights, with rare cells favoured."""
+        return np.bincount(self.groupings[grouping].members, self.weights)
 
     @property
     def clustered_share(self) -> float:

@@ -80,7 +80,7 @@ class _Compared:
 
     def evidence(self, prior: LinkPrior, rng: np.random.Generator) -> Evidence:
         """Match the groups of cells without some links, and judge by those."""
-        weights = Sides(self.population.group_weights, self._equal_shares)
+        weights = Sides(self.population.group_weights(), self._equal_shares)
         folds = split(self.profiles.shape[1], fold_count(prior), rng)
         return summed(prior, (level_agreement(self._by_group(~hidden), hidden, weights) for hidden in folds))
 
@@ -93,7 +93,7 @@ class _Compared:
     def _fit(self) -> float:
         """Return the mean cosine of each group of cells with its nearest profile."""
         groups, profiles = map(unit_rows, self._by_group())
-        return float(self.population.group_weights @ (groups @ profiles.T).max(axis=1))
+        return float(self.population.group_weights() @ (groups @ profiles.T).max(axis=1))
 
     def _by_group(self, seen: Array | slice = slice(None)) -> Levels:
         return _levels(steadied(self.population.groups.mean(self.cells)), steadied(self.profiles), seen)

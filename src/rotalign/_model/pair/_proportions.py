@@ -120,7 +120,7 @@ def _from_placement(priors: Sequence[Prior], placement: Placement) -> Estimate:
     share = float(np.interp(placement.narrowness, (NARROW / 2, NARROW), (0, 1)))
     # Single cells tell fine types apart better than groups do. So like groups share their weight,
     # and a wide sample's weights go only a part of the way.
-    enrichment = pooling(placement.levels.whole, whole.group_weights) @ placement.enrichment + _LEAST_ENRICHMENT
+    enrichment = pooling(placement.levels.whole, whole.group_weights()) @ placement.enrichment + _LEAST_ENRICHMENT
     weights = whole.weights * enrichment[whole.groups.members] ** (share + (1 - share) * _WIDE_POWER)
     tilted = Sides(part, replace(whole, weights=weights / weights.sum())).seen_from(placement.part)
     return estimate_proportions(priors, tilted, placement.term, (share,) * _ROUNDS)

@@ -17,8 +17,8 @@ from ..._utils._neighbours import MOST_SEARCHED, NEIGHBOURS, neighbours
 from ..._utils._sampling import by_group, thin
 from ..._utils._scaling import Projection, dense, in_double, squared, squared_lengths, unit_rows
 from ..._utils._threads import blocks
-from ..._utils._types import Array
-from ..pair._knowledge import LinkReader, Links, Pooling, in_memory
+from ..._utils._types import Array, Operator
+from ..pair._knowledge import LinkReader, Links, Pooling, Step, as_it_is
 from ._assay import Assay
 from ._prototypes import joined_later
 from ._space import neighbour_weights
@@ -64,8 +64,14 @@ class Profiles:
 
     def linked(self, sums: sp.csr_matrix) -> LinkReader:
         """Return the reader of some sums of the features. They are normalised already."""
-        means = summing(sums)(lambda features: self.means.take(features, axis=1).astype(np.float32, copy=False))
-        return in_memory(np.ascontiguousarray(means))
+
+        def read(cells: Array, columns: Array | None = None, step: Step = as_it_is) -> Operator:
+            summed = summing(sums if columns is None else sums[:, columns])
+            # They may be in half precision, which is slow to convert, so only those that are asked for are.
+            means = summed(lambda features: self.means.take(features, axis=1)[cells].astype(np.float32))
+            return step(np.ascontiguousarray(means))
+
+        return read
 
 
 @dataclass(frozen=True)

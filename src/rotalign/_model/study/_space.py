@@ -68,7 +68,7 @@ def mass_among(points: Sides[Array], groups: Sides[Array], weights: Array | None
     drawn = Sides(points.source[rows[0]], points.target[rows[1]])
     populations = Sides(*map(_population, drawn, shares))
     types = Types.of(populations.source.groups, drawn.source)
-    mass = counterpart_mass(signs_of(drawn, populations, types, corrected=True))
+    mass = counterpart_mass(signs_of(drawn, populations, types, "corrected"))
     return np.asarray(mass[neighbours(points.source, drawn.source).rows[:, 0]])
 
 

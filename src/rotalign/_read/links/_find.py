@@ -2,6 +2,8 @@
 
 import re
 from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +38,27 @@ _LIKE_A_SYMBOL = re.compile(r"[A-Za-z][A-Za-z\d]{1,8}([-.][A-Za-z\d]{1,4})?")
 _SAMPLE = 200
 
 
-class LinkTable(NamedTuple):
-    """A table of `source`, `target` and `weight`, and a sentence on where it came from."""
+@dataclass(frozen=True)
+class LinkTable:
+    """A table of `source`, `target` and `weight` between two sides' `features`, and a sentence on its origin."""
 
     table: pd.DataFrame
+    features: Sides[pd.Index]
     summary: str
     #: Whether the user listed them.
     listed: bool = False
+
+    @cached_property
+    def columns(self) -> "LinkColumns":
+        """The links as columns."""
+        return link_sums(self.table, self.features)
+
+
+class LinkColumns(NamedTuple):
+    """The links' columns by name, and the matrices (features, columns) that take each side's features there."""
+
+    names: pd.Index
+    sums: Sides[sp.csr_matrix]
 
 
 class _Outcome(NamedTuple):
@@ -71,7 +87,8 @@ def choose_links(sides: Sides[Modality], links: Table | None, genes: Annotation 
         return None
     if not is_auto:
         table = given_links(links, sides)
-        return LinkTable(table, f"Took {counted(len(table), 'link')} from the table given.", listed=True)
+        summary = f"Took {counted(len(table), 'link')} from the table given."
+        return LinkTable(table, Sides(*(side.var.index for side in sides)), summary, listed=True)
     # With `genes`, links were asked for, and reading their values says what is missing.
     return find(sides, genes) if genes is not None or all(side.source for side in sides) else None
 
@@ -93,7 +110,7 @@ def find(sides: Sides[Modality], genes: Annotation | None = None, upstream: int 
     if outcome.advice and reached < _FEW * min(len(source.var), len(target.var)):
         amount = f"only {counted(len(table), 'link')}" if outcome.pairs else "no links"
         warn(f"Found {amount} between {source.place} and {target.place}. {outcome.advice}")
-    return LinkTable(table, f"{summary}.")
+    return LinkTable(table, Sides(*(side.var.index for side in sides)), f"{summary}.")
 
 
 class Features(NamedTuple):
@@ -114,11 +131,8 @@ class Features(NamedTuple):
         return self.var.iloc[:: max(len(self.var) // _SAMPLE, 1)]
 
 
-def link_sums(table: pd.DataFrame, features: Sides[pd.Index]) -> tuple[pd.Index, Sides[sp.csr_matrix]]:
-    """Return the links' columns by name, and the matrices that take each side's features there.
-
-    The side with more features is summed into the columns of the other, as peaks are into genes.
-    """
+def link_sums(table: pd.DataFrame, features: Sides[pd.Index]) -> LinkColumns:
+    """Sum the side with more features into the columns of the other, as peaks are into genes."""
     narrower = narrower_side(table)
     groups, names = pd.factorize(table[narrower], sort=True)
     table = table.assign(group=groups)
@@ -127,7 +141,7 @@ def link_sums(table: pd.DataFrame, features: Sides[pd.Index]) -> tuple[pd.Index,
         used = table.drop_duplicates("group").assign(weight=1.0) if role == narrower else table
         used = used.merge(pd.DataFrame({role: available, "column": np.arange(len(available))}))
         sums.append(sp.csr_matrix((used["weight"], (used["column"], used["group"])), (len(available), len(names))))
-    return names, Sides(*sums)
+    return LinkColumns(names, Sides(*sums))
 
 
 def narrower_side(table: pd.DataFrame) -> str:
