@@ -31,8 +31,9 @@ _EPSILON = 0.15
 _LEAST_SPREAD = 0.08
 #: Added to each group's enrichment, so that the loop can still find a type that the search missed.
 _LEAST_ENRICHMENT = 0.01
-#: The power of the enrichment in a wide sample. At 0.5, depleted samples gain 0.01 and fine types lose 0.02.
-_WIDE_POWER = 0.2
+#: Between these distances of the two compositions, the search's comes to be believed. Halves of one sample reach the
+#: first by chance, and lose 0.02 on fine types if it is believed. Samples that lack a type gain 0.015.
+_UNLIKE = (0.25, 0.4)
 #: No cell's weight falls below this share of what was given: it still needs a potential.
 _LEAST_SHARE = 1e-4
 
@@ -118,10 +119,11 @@ def _from_placement(priors: Sequence[Prior], placement: Placement) -> Estimate:
     """Run the loop. Within one type all else is mostly noise, so the narrower the part, the more its levels count."""
     part, whole = placement.populations
     share = float(np.interp(placement.narrowness, (NARROW / 2, NARROW), (0, 1)))
-    # Single cells tell fine types apart better than groups do. So like groups share their weight,
-    # and a wide sample's weights go only a part of the way.
+    # Single cells tell fine types apart better than groups do, so like groups share their weight.
     enrichment = pooling(placement.levels.whole, whole.group_weights()) @ placement.enrichment + _LEAST_ENRICHMENT
-    weights = whole.weights * enrichment[whole.groups.members] ** (share + (1 - share) * _WIDE_POWER)
+    distance = whole.group_weights() @ np.abs(enrichment - 1) / 2
+    belief = max(share, np.interp(distance, _UNLIKE, (0, 1)))
+    weights = whole.weights * enrichment[whole.groups.members] ** belief
     tilted = Sides(part, replace(whole, weights=weights / weights.sum())).seen_from(placement.part)
     return estimate_proportions(priors, tilted, placement.term, (share,) * _ROUNDS)
 
