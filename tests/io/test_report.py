@@ -82,7 +82,7 @@ def test_advice_names_arguments_in_python_and_flags_on_the_command_line(pages, t
     page = (tmp_path / "page.html").read_text("utf-8")
     assert "--label-key" in advice(page)
     assert not re.search(r"`|ra\.", advice(page))
-    assert "Warning: The data do not bear out the 40 links" in page
+    assert "Warning: The data do not support the 40 links" in page
 
 
 @pytest.mark.parametrize("release", ["release_0_1_0", "release_38ef85b"])

@@ -224,21 +224,21 @@ def with_profiles(knowledge: Knowledge, data: Sides[Representation], *, may_matc
 
 
 def _are_profiles(links: Links, data: Sides[Representation], side: Side) -> bool:
-    own, other = (len(one.rows) for one in data.seen_from(side))
-    if own > MOST_PROFILES or own == other or len(links.weights) < FEWEST_ITEMS:
+    count, other = (len(one.rows) for one in data.seen_from(side))
+    if count > MOST_PROFILES or count == other or len(links.weights) < FEWEST_ITEMS:
         return False
     if (told := data[side].modality.adata.uns.get(_ARE_PROFILES)) is not None:
         return bool(told)
     types = _type_columns(data[side].modality)
-    if own < FEWEST_CELLS or any(column.is_unique for column in types):
+    if count < FEWEST_CELLS or any(column.is_unique for column in types):
         return True
     # Deeply sequenced cells have few zeros too. So only a few rows of a target are judged by that, if no type repeats.
-    if side is Side.SOURCE or own > _MOST_UNNAMED or types:
+    if side is Side.SOURCE or count > _MOST_UNNAMED or types:
         return False
     # Antibodies are seen in every cell, and counts are those of single cells.
-    if data[side].modality.kind == "protein" or data[side].recipe.holds == "counts" or 2 * own > other:
+    if data[side].modality.kind == "protein" or data[side].recipe.holds == "counts" or 2 * count > other:
         return False
-    rows = Sides(np.arange(own), np.arange(min(other, _SAMPLE))).seen_from(side)
+    rows = Sides(np.arange(count), np.arange(min(other, _SAMPLE))).seen_from(side)
     profiles, cells = map(dense, links.read(rows).seen_from(side))
     # Averaging fills in the zeros that cells have.
     return bool(profiles.min() >= 0 and are_full(profiles) and np.mean(profiles != 0) > _FULLER * np.mean(cells != 0))

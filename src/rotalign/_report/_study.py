@@ -112,9 +112,9 @@ def _drawn_cells(samples: Array) -> Array:
     order = np.random.default_rng(0).permutation(len(samples))
     if len(order) <= MOST_CELLS:
         return order
-    members = [own for own in by_group(samples[order]) if len(own)]
+    members = [rows for rows in by_group(samples[order]) if len(rows)]
     most = max(MOST_CELLS // len(members), _FEWEST_OF_A_SAMPLE)
-    return np.random.default_rng(0).permutation(order[np.concatenate([own[:most] for own in members])])
+    return np.random.default_rng(0).permutation(order[np.concatenate([rows[:most] for rows in members])])
 
 
 def _add_before(views: list[_View], study: Study, side: Modality, rows: Array, cells: Array) -> str:
@@ -146,7 +146,7 @@ def _verdicts(study: Study) -> str:
     """Return each sample's size, verdict and evidence, the worst first."""
     found = study.sample_table.sort_values("verdict", key=lambda words: words.map(WORST_FIRST.index), kind="stable")
     tests = {
-        name: _tests(own, with_modality=len(study.uns["order"]) > 1) for name, own in study.evidence.groupby("sample")
+        name: _tests(rows, with_modality=len(study.uns["order"]) > 1) for name, rows in study.evidence.groupby("sample")
     }
     shown = pd.DataFrame(
         {
@@ -194,13 +194,13 @@ def _changes(study: Study) -> str:
         "shift, in normalised units. What runs through a whole sample is removed unless it was named as a condition, "
         "so look here for the genes that you came to find. Test differential expression on the measured counts."
     )
-    return explanation + "".join(_changes_in(name, own) for name, own in groups)
+    return explanation + "".join(_changes_in(name, rows) for name, rows in groups)
 
 
 def _changes_in(modality: str, found: pd.DataFrame) -> str:
     rows = [
-        {"sample": name, **_most_moved(own), "not measured": f"{own['shift'].isna().sum():,} of {len(own):,}"}
-        for name, own in natsorted(found.groupby("sample"), key=lambda group: group[0])
+        {"sample": name, **_most_moved(part), "not measured": f"{part['shift'].isna().sum():,} of {len(part):,}"}
+        for name, part in natsorted(found.groupby("sample"), key=lambda group: group[0])
     ]
     shown = pd.DataFrame(rows).drop(columns=[] if found["shift"].hasnans else ["not measured"])
     if len(shown) > _MOST_ROWS:

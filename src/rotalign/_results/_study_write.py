@@ -93,13 +93,15 @@ def write_study(
     by_modality = {}
     _, linked = _joins(mosaic)
     for placed in mosaic.placed:
-        own = {slots[role]: values[placed.cells] for role, values in found.items()}
+        entries = {slots[role]: values[placed.cells] for role, values in found.items()}
         if blocks := linked.get(placed.assay.modality.name):
-            own[slots["linked"]] = np.hstack(blocks)
+            entries[slots["linked"]] = np.hstack(blocks)
         if placed.is_namesake.any():
-            own[slots["namesake"]] = placed.is_namesake
+            entries[slots["namesake"]] = placed.is_namesake
         size = placed.assay.modality.adata.n_obs
-        by_modality[placed.assay.modality.name] = {name: spread_out(own[name], placed.assay.rows, size) for name in own}
+        by_modality[placed.assay.modality.name] = {
+            name: spread_out(entries[name], placed.assay.rows, size) for name in entries
+        }
 
     data = writable(data, copy=copy)
     clear(data, key, entry)

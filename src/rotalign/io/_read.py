@@ -114,10 +114,10 @@ def _parts(path: Path, adata: AnnData, named_embeddings: Collection[str], *, alo
         return [_Part(adata, _name_by_kind(stem, adata), stem)]
     parts: list[_Part] = []
     for feature_type, part in _split_by_type(adata, types, named_embeddings).items():
-        own_name = feature_type.lower().replace(" ", "_").replace("/", "_")
-        name = _name_by_kind(own_name, part)
+        type_name = feature_type.lower().replace(" ", "_").replace("/", "_")
+        name = _name_by_kind(type_name, part)
         if any(name == earlier.short_name for earlier in parts):
-            name = own_name
+            name = type_name
         parts.append(_Part(part, name, f"{stem}_{name}"))
     return parts
 

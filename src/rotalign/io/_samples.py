@@ -226,13 +226,13 @@ def sort_into_modalities(inputs: list[list[Modality]]) -> list[list[str]]:
     names: list[list[str]] = [[] for _ in inputs]
     # A MuData names its modalities, so those come first.
     for index in sorted(range(len(inputs)), key=lambda index: inputs[index][0].mdata is None):
-        own_names = [side.name for side in inputs[index] if side.mdata is not None]
+        given_names = [side.name for side in inputs[index] if side.mdata is not None]
         for side in inputs[index]:
             part = _Group.of(side)
             if side.mdata is not None and side.name in groups:
                 name = side.name
             else:
-                name = _likest(part, groups, taken=own_names + names[index]) or _new_name(side, part, groups)
+                name = _likest(part, groups, taken=given_names + names[index]) or _new_name(side, part, groups)
             groups.setdefault(name, part).add(part)
             names[index].append(name)
     return names

@@ -154,7 +154,7 @@ def _report_links(priors: Priors, links: Links) -> None:
     if not are_used:
         outcome = "too few to test" if math.isnan(evidence.z) else f"z = {shown_z(evidence.z)} against mismatched ones"
         log(
-            f"The data do not bear out the {counted(evidence.items, 'link')} ({outcome}), so they only break ties.",
+            f"The data do not support the {counted(evidence.items, 'link')} ({outcome}), so they only break ties.",
             level=logging.WARNING if links.listed else logging.INFO,
         )
     if priors.sign < 0 or prefers_opposite(evidence):

@@ -58,11 +58,11 @@ class Units:
         """Fit them on each sample's normalised values of all features."""
         selected = _select(values, measured, recipe)
         samples = [
-            Sample.unchanged(own[:, selected], mask[selected]) for own, mask in zip(values, measured, strict=True)
+            Sample.unchanged(cells[:, selected], mask[selected]) for cells, mask in zip(values, measured, strict=True)
         ]
         has_genes, has_antibodies = recipe.holds_genes(values[0]), recipe.normalisation in ("clr", "centre")
         sizes = _sizes(samples) if has_genes or has_antibodies else np.ones(len(samples))
-        samples = [Sample.unchanged(own.values / size, own.measured) for own, size in zip(samples, sizes, strict=True)]
+        samples = [Sample.unchanged(one.values / size, one.measured) for one, size in zip(samples, sizes, strict=True)]
 
         variances = variance_within(samples)
         if recipe.obsm is not None or has_antibodies:
@@ -233,10 +233,10 @@ class Assay:
                 pieces = blocks(len(cells), _CELLS_PER_BLOCK)
                 return stack([read_corrected(cells[piece], columns, step) for piece in pieces])
             values = read(cells)
-            groups = [(sample, own) for sample, own in enumerate(by_group(self.samples.codes[cells])) if len(own)]
-            parts = [correct(sample, values[own], self.points[cells[own]]) for sample, own in groups]
+            groups = [(sample, rows) for sample, rows in enumerate(by_group(self.samples.codes[cells])) if len(rows)]
+            parts = [correct(sample, values[rows], self.points[cells[rows]]) for sample, rows in groups]
             parts = parts if columns is None else [part[:, columns] for part in parts]
-            return step(stack(parts)[np.argsort(np.concatenate([own for _, own in groups]))])
+            return step(stack(parts)[np.argsort(np.concatenate([rows for _, rows in groups]))])
 
         return read_corrected
 
@@ -251,19 +251,19 @@ def condition_codes(conditions: pd.Series | None, samples: pd.Index | pd.Categor
 
 
 def _by_sample(reader: Reader, drawn: Operator) -> list[Operator]:
-    return [drawn[own] for own in by_group(reader.samples.codes[reader.drawn])]
+    return [drawn[rows] for rows in by_group(reader.samples.codes[reader.drawn])]
 
 
 def _select(values: list[Operator], measured: Array, recipe: Recipe) -> Array:
     """Return the features that vary within samples: of many genes, those that vary most."""
-    varying = np.stack([varying_columns(own) for own in values])
+    varying = np.stack([varying_columns(cells) for cells in values])
     selected = np.flatnonzero(varying.any(axis=0))
     if len(selected) <= VARIABLE_GENES or not recipe.holds_genes(values[0]):
         return selected
     scores = np.zeros(varying.shape)
-    for sample, own in enumerate(values):
+    for sample, cells in enumerate(values):
         if varying[sample].any():
-            scores[sample, varying[sample]] = dispersion_scores(own[:, varying[sample]])
+            scores[sample, varying[sample]] = dispersion_scores(cells[:, varying[sample]])
     # Squares, so that the markers of a type which one sample alone has are still among the first.
     weights = np.minimum([part.shape[0] / ENOUGH_CELLS for part in values], 1)
     merit = measured_mean(np.maximum(scores, 0) ** 2, measured, weights)
@@ -318,12 +318,12 @@ class FeatureCorrection:
         occupancy = Occupancy.of(plans)
         if sp.issparse(samples[0].values):
             shared = occupancy.among(is_movable).shared
-            scaled = [_scaled(*own, profiles) for own in zip(samples, plans, shared, strict=True)]
+            scaled = [_scaled(*parts, profiles) for parts in zip(samples, plans, shared, strict=True)]
             return cls(scaled, prototypes, profiles, shifts=None)
         mapped = matched(samples, plans, is_movable, spreads=True)
         values = [
-            np.where(own.measured, own.values * own.gains + own.shifts, plan @ profiles)
-            for own, plan in zip(mapped, plans, strict=True)
+            np.where(sample.measured, sample.values * sample.gains + sample.shifts, plan @ profiles)
+            for sample, plan in zip(mapped, plans, strict=True)
         ]
         return cls(mapped, prototypes, profiles, occupancy.local_shifts(prototype_means(values, plans)))
 
@@ -334,13 +334,13 @@ class FeatureCorrection:
 
     def __call__(self, sample: int, values: Operator, points: Array) -> Operator:
         """Correct cells of one sample, which lie at `points` of the shared space."""
-        own = self.samples[sample]
-        lacking = np.flatnonzero(~own.measured)
+        fitted = self.samples[sample]
+        lacking = np.flatnonzero(~fitted.measured)
         stand_ins = at_cells(self.profiles[:, lacking], self.prototypes, points)
         if self.shifts is None:
-            places = sp.eye(len(own.measured), dtype=np.float32, format="csr")[lacking]
-            return sp.csr_matrix(values @ sp.diags(own.gains) + sp.csr_matrix(stand_ins) @ places)
-        corrected = (dense(values) * own.gains + own.shifts).astype(np.float32)
+            places = sp.eye(len(fitted.measured), dtype=np.float32, format="csr")[lacking]
+            return sp.csr_matrix(values @ sp.diags(fitted.gains) + sp.csr_matrix(stand_ins) @ places)
+        corrected = (dense(values) * fitted.gains + fitted.shifts).astype(np.float32)
         corrected[:, lacking] = stand_ins
         return corrected - at_cells(self.shifts[sample], self.prototypes, points)
 

@@ -236,9 +236,9 @@ def held_out_tests(samples: list[Sample], is_whole: Array, rng: np.random.Genera
         for hidden in progress("Testing samples", split(width, 2, rng)):
             plans = first_plans([sample.take(~hidden, cells) for sample in samples], roles, rng).plans
             sums += _compare([sample.take(hidden, cells) for sample in samples], plans, is_whole)
-    features, own, sizes, excess, variance, offset, shared = sums.T
+    features, products, sizes, excess, variance, offset, shared = sums.T
     can_tell = (features >= FEWEST_ITEMS) & (variance > 0) & (np.array(list(map(len, samples))) >= FEWEST_CELLS)
-    figures = (own / (sizes + TINY), excess / np.sqrt(variance + TINY), np.sqrt(offset / np.maximum(shared, TINY)))
+    figures = (products / (sizes + TINY), excess / np.sqrt(variance + TINY), np.sqrt(offset / np.maximum(shared, TINY)))
     return Tests(features.astype(int), *(np.where(can_tell, figure, np.nan) for figure in figures))
 
 
@@ -259,11 +259,11 @@ def _compare(hidden: list[Sample], plans: list[Array], is_whole: Array) -> Array
         if usable.sum() < 2:
             continue
         observed = occupancy.observed[index]
-        own = sample.totals(plan)
+        of_sample = sample.totals(plan)
         roots = np.sqrt(observed / observed.sum())
         # Both are features by prototypes. Where the others have no cells, they predict nothing.
-        seen = own[usable] / (observed + TINY) * roots
-        predicted = (totals - own)[usable] / (counts[usable] - observed + 1) * roots
+        seen = of_sample[usable] / (observed + TINY) * roots
+        predicted = (totals - of_sample)[usable] / (counts[usable] - observed + 1) * roots
         products, excess, variance = against_all_partners(predicted, unit_rows(seen), np.ones(len(seen), bool))
         offset = means[index, usable] - (means.sum(axis=0) - means[index])[usable] / witnesses[usable]
         sizes = np.linalg.norm(predicted, axis=1).sum()

@@ -156,7 +156,7 @@ def prototype_profiles(samples: list[Sample], plans: list[Array], counted: Array
 def centred(samples: list[Sample]) -> list[Sample]:
     """Shift all samples alike, so that the study's mean after M is 0."""
     means = np.stack([sample.gains * sample.moments[0] + sample.shifts for sample in samples])
-    centre = measured_mean(means, np.stack([own.measured for own in samples]), np.array(list(map(len, samples))))
+    centre = measured_mean(means, np.stack([sample.measured for sample in samples]), np.array(list(map(len, samples))))
     return [sample.mapped(sample.gains, sample.shifts - centre) for sample in samples]
 
 
@@ -165,8 +165,10 @@ def filled_in(samples: list[Sample], earlier: list[Sample], axes: Array) -> list
     samples = centred(samples)
     projections = [sample.through(axes) for sample in centred(earlier)]
     scores = [project(sample.values) for sample, project in zip(samples, projections, strict=True)]
-    products = sum(sample.totals(own) * sample.measured[:, None] for sample, own in zip(samples, scores, strict=True))
-    scatters = np.stack([own.T @ own for own in scores])
+    products = sum(
+        sample.totals(points) * sample.measured[:, None] for sample, points in zip(samples, scores, strict=True)
+    )
+    scatters = np.stack([points.T @ points for points in scores])
     measured = np.stack([sample.measured for sample in samples])
     patterns, pattern_of = np.unique(measured, axis=1, return_inverse=True)
     loadings = np.zeros((axes.shape[1], len(axes)), np.float32)
@@ -175,8 +177,8 @@ def filled_in(samples: list[Sample], earlier: list[Sample], axes: Array) -> list
         inverse = np.linalg.pinv(scatters[has_them].sum(axis=0), 1e-4, hermitian=True)
         loadings[:, features] = inverse @ np.asarray(products)[features].T
     return [
-        sample if own.all() else replace(sample, stand_in=(project, loadings * ~own))
-        for sample, own, project in zip(samples, measured, projections, strict=True)
+        sample if mask.all() else replace(sample, stand_in=(project, loadings * ~mask))
+        for sample, mask, project in zip(samples, measured, projections, strict=True)
     ]
 
 
@@ -215,5 +217,5 @@ def _variance(moments: Array) -> Array:
     return np.asarray(np.maximum(moments[1] - moments[0] ** 2, 0))
 
 
-def _gains(wanted: Array, own: Array, damping: Array) -> Array:
-    return np.asarray(np.sqrt((wanted + damping + TINY) / (own + damping + TINY)))
+def _gains(wanted: Array, found: Array, damping: Array) -> Array:
+    return np.asarray(np.sqrt((wanted + damping + TINY) / (found + damping + TINY)))

@@ -120,7 +120,7 @@ class Linking:
         rows = Sides(*(assay.rows for assay in assays))
         sources = Sides(*(assay.corrected_links for assay in assays))
         knowledge = Knowledge(read_links(table, sides, sources))
-        weights = Sides(*(check_weights("weights", None, len(own)) for own in rows))
+        weights = Sides(*(check_weights("weights", None, len(cells)) for cells in rows))
         with serial_blas:
             alignment = align(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
         mass = alignment.mass.source
@@ -160,7 +160,7 @@ class Mosaic:
     @property
     def size(self) -> int:
         """The number of cells."""
-        return int(max(own.cells.max() for own in self.placed)) + 1
+        return int(max(placed.cells.max() for placed in self.placed)) + 1
 
     @property
     def has_links(self) -> bool:
@@ -170,8 +170,8 @@ class Mosaic:
     def places(self) -> Array:
         """Return each cell's weighted mean direction over its modalities."""
         sums = np.zeros((self.size, self.placed[0].places.shape[1]), np.float32)
-        for own in self.placed:
-            sums[own.cells] += own.places * (_LATER_WEIGHT if own.verdict else 1)
+        for placed in self.placed:
+            sums[placed.cells] += placed.places * (_LATER_WEIGHT if placed.verdict else 1)
         return unit_rows(sums)
 
     def _ways(self, linking: Linking, rng: np.random.Generator) -> list[Callable[[Assay], Placed | None]]:
@@ -192,33 +192,33 @@ class Mosaic:
         return self._numbered(assay, paired, bridge(assay.points), mass, verdict)
 
     def _by_links(self, assay: Assay, linking: Linking, rng: np.random.Generator) -> Placed | None:
-        found = linking.table(assay, [own.assay for own in self.placed])
+        found = linking.table(assay, [earlier.assay for earlier in self.placed])
         if found is None:
             return None
         target, table = found
         log(f"Joining {assay.modality.place} to {target.modality.place} through linked features.")
         places = self.places()
-        target_cells = next(own.cells for own in self.placed if own.assay is target)
+        target_cells = next(earlier.cells for earlier in self.placed if earlier.assay is target)
         matches = linking.matches(Sides(assay, target), table, places[target_cells], rng)
         # A mean of matches is blurred. A map that is fitted to those keeps each cell's own variation.
-        own_places = Bridge.fit(assay.space.prototypes, assay.points, matches.places)(assay.points)
+        mapped = Bridge.fit(assay.space.prototypes, assay.points, matches.places)(assay.points)
 
         # Too few shared names to teach a map can still be tested against this one.
         cells = self._same_names(assay)
         paired = np.flatnonzero(cells >= 0)
         if len(paired):
-            paired = paired[compared_pairs(own_places[paired], places[cells[paired]], assay.samples.codes[paired])[1]]
-        placed = self._numbered(assay, paired, own_places, matches.mass, matches.verdict)
+            paired = paired[compared_pairs(mapped[paired], places[cells[paired]], assay.samples.codes[paired])[1]]
+        placed = self._numbered(assay, paired, mapped, matches.mass, matches.verdict)
         return placed._replace(linked=matches.linked and (target.modality.name, matches.linked))
 
     def _same_names(self, assay: Assay) -> Array:
         """Return the number of the placed cell that has each cell's name, or -1."""
         names = _names(assay)
         cells = np.full(len(names), -1)
-        for own in self.placed:
-            rows = _names(own.assay).get_indexer(names)
-            is_found = (rows >= 0) & ~own.is_namesake[rows]
-            cells[is_found] = own.cells[rows[is_found]]
+        for earlier in self.placed:
+            rows = _names(earlier.assay).get_indexer(names)
+            is_found = (rows >= 0) & ~earlier.is_namesake[rows]
+            cells[is_found] = earlier.cells[rows[is_found]]
         return cells
 
     def _numbered(self, assay: Assay, paired: Array, places: Array, mass: Array, verdict: Verdict) -> Placed:
@@ -232,7 +232,7 @@ class Mosaic:
         return Placed(assay, cells, places, mass, is_namesake, verdict)
 
     def _unjoined(self, assay: Assay, linking: Linking) -> ValueError:
-        others = preview([own.assay.modality.name for own in self.placed])
+        others = preview([earlier.assay.modality.name for earlier in self.placed])
         cause = "it shares no cell names"
         if shared := np.count_nonzero(self._same_names(assay) >= 0):
             flaw = "are too few" if shared < FEWEST_PAIRS else "do not behave as the same cells"
@@ -322,10 +322,10 @@ def tested_pairs(space: Space, cells: Array, places: Array, rng: np.random.Gener
 def compared_pairs(predicted: Array, places: Array, samples: Array) -> tuple[Evidence, Array]:
     """Say whether cells of one name lie nearer each other than any two of their sample, and in which samples."""
     excess, variance, sizes = np.zeros((3, samples.max() + 1))
-    for sample, own in enumerate(by_group(samples)):
-        if len(own) > 1:
-            _, excess[sample], variance[sample] = against_all_partners(predicted[own], places[own], own >= 0)
-            sizes[sample] = len(own)
+    for sample, rows in enumerate(by_group(samples)):
+        if len(rows) > 1:
+            _, excess[sample], variance[sample] = against_all_partners(predicted[rows], places[rows], rows >= 0)
+            sizes[sample] = len(rows)
     agreement = excess.sum() / len(samples)
     z = excess.sum() / np.sqrt(variance.sum() + TINY)
     # Chance lifts a few pairs far more easily than many.

@@ -92,7 +92,7 @@ class Reference:
 
     def modality(self, name: str) -> Profiles:
         """Look one of its modalities up."""
-        by_name = {own.name: own for own in self.modalities}
+        by_name = {profiles.name: profiles for profiles in self.modalities}
         if name not in by_name:
             raise unknown(name, "the modalities of the reference", by_name)
         return by_name[name]
@@ -240,7 +240,7 @@ def _profiles(assay: Assay, members: Array, mixtures: sp.csr_matrix, min_cells: 
     sizes = belongs.getnnz(axis=0)
     matrix = assay.reader.matrix
     has_batches = len(assay.samples.categories) > 1
-    read = assay.corrected(assay.reader) if has_batches else lambda own: assay.reader.read(assay.rows[own])
+    read = assay.corrected(assay.reader) if has_batches else lambda cells: assay.reader.read(assay.rows[cells])
 
     sums = np.zeros((len(sizes), len(matrix.features)))
     squares = np.zeros(len(matrix.features))

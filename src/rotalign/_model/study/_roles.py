@@ -141,8 +141,8 @@ def _shows_the_same_types(samples: list[Sample], common: Array | None, rng: np.r
     totals = sum(sample.totals(plan) for sample, plan in zip(samples, plans, strict=True))
     agreement = []
     for sample, plan, others in zip(samples, plans, Occupancy.of(plans).others, strict=True):
-        own = sample.totals(plan).T
-        by_prototype = marker_agreement(own, (np.transpose(totals) - own) * sample.measured)
+        of_sample = sample.totals(plan).T
+        by_prototype = marker_agreement(of_sample, (np.transpose(totals) - of_sample) * sample.measured)
         agreement.append(np.average(by_prototype, weights=others))
     return np.greater(agreement, _SAME_TYPES)
 
@@ -187,7 +187,7 @@ def _group_profiles(samples: list[Sample], scores: list[Array], rng: np.random.G
     groups = _sampling.prototypes(unit_rows(points), _GROUPS, rng)
     members = np.eye(len(groups.centres), dtype=np.float32)[groups.members]
     by_sample = np.split(members, np.cumsum(list(map(len, samples)))[:-1])
-    totals = sum(sample.totals(own) for sample, own in zip(samples, by_sample, strict=True))
+    totals = sum(sample.totals(part) for sample, part in zip(samples, by_sample, strict=True))
     sizes = members.sum(axis=0)
     is_large = sizes >= np.minimum(_FEWEST_CELLS, sizes.max())
     return np.asarray(np.transpose(totals)[is_large] / sizes[is_large, None])

@@ -56,10 +56,10 @@ CAUSES = {
 
 def evidence_of(mosaic: Mosaic, joint: Joint, rng: np.random.Generator) -> pd.DataFrame:
     """Return a row for each test that a sample rests on."""
-    tables = [_on_features(own.assay, rng) for own in mosaic.placed if len(own.assay.samples.categories) > 1]
+    tables = [_on_features(placed.assay, rng) for placed in mosaic.placed if len(placed.assay.samples.categories) > 1]
     tested = {name for table in tables for name in table["sample"]}
     untested = [name for name in joint.samples.categories if name not in tested]
-    tables += [_on_join(own, joint, untested) for own in mosaic.placed[1:]]
+    tables += [_on_join(placed, joint, untested) for placed in mosaic.placed[1:]]
     table = pd.concat(tables, ignore_index=True)
 
     unmatched = pd.Series(joint.mass < UNMATCHED).groupby(np.asarray(joint.samples)).mean()
