@@ -102,7 +102,8 @@ def _place(prior: Prior, populations: Sides[Population], part: Side) -> list[Pla
     def best_of(allowed: Array) -> Placement:
         losses = np.where(allowed, tops[:, None] - scores, np.inf)  # groupings by starts
         usable = np.flatnonzero(allowed.any(axis=1))
-        shares = np.mean([plans[n][losses[n].argmin()][oriented.source.groupings[n].members] for n in usable], axis=0)
+        members = [oriented.source.groupings[cuts.source].members for cuts in SEARCHED]
+        shares = np.mean([plans[n][losses[n].argmin()][members[n]] for n in usable], axis=0)
         return Placement(part, oriented, levels[0], shares, float(tops.mean() - losses[usable].min(axis=1).mean()))
 
     best = best_of(np.ones_like(are_narrow))

@@ -21,9 +21,10 @@ _LARGEST_NEIGHBOURHOOD = 0.05
 _WHITENING = 0.7
 #: Cells are clustered into each of these numbers of groups, so that no result hangs on where one k-means cuts.
 _GROUP_COUNTS = (40, 28, 20, 14)
-#: In each search for a side's place, its grouping and the other side's. That is finer, to tell close types apart.
+#: A grouping of one side, and one of the other. A side's place is sought among groups that are at least as fine, and
+#: the searches are averaged: each may pick another of two close types by chance.
 FINEST = Sides(0, 0)
-SEARCHED = (FINEST, Sides(1, 0), Sides(2, 1), Sides(3, 2))
+SEARCHED = [Sides(part, whole) for part in range(len(_GROUP_COUNTS)) for whole in range(part + 1)]
 #: A small sample has fewer groups, each as large as a neighbourhood, but at least this many.
 _FEWEST_GROUPS = 4
 
