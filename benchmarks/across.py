@@ -1,10 +1,12 @@
 """Labels across assays: whole, depleted and sorted samples, under several seeds and several draws of their cells."""
 
 import warnings
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from mudata import MuData
 
 from . import references
 from .harness import over, peer, update_table, write_table
@@ -43,25 +45,33 @@ def by_peer(tool):
     return lambda task, _: task.score(peer(tool, "transfer", **transfer_inputs(task))["predicted"])
 
 
-#: How each row labels a task, and whether its runs differ in the draw of cells and not in the seed.
+def redrawn(name, kind, place, draw):
+    """Return another draw of the sample's cells, beside the same target."""
+    task, first = sample(name, kind, place, draw), make_task(name, 0)
+    mdata = MuData({task.source: task.sides[0], task.target: first.sides[1]})
+    return replace(task, mdata=mdata, target_labels=first.target_labels)
+
+
+#: How each row labels a task, and what draws its cells anew if its runs differ in that and not in the seed.
 ROUTES = {
-    "`rot_align`": (direct, False),
-    "`rot_align`, other draws of the cells": (direct, True),
-    "through a saved reference": (through_a_reference, False),
-    "neighbours on the links": (by_peer("neighbours"), False),
-    "Seurat": (by_peer("seurat"), False),
+    "`rot_align`": (direct, None),
+    "`rot_align`, other draws of the sample": (direct, redrawn),
+    "`rot_align`, other draws of both sides": (direct, sample),
+    "through a saved reference": (through_a_reference, None),
+    "neighbours on the links": (by_peer("neighbours"), None),
+    "Seurat": (by_peer("seurat"), None),
 }
 
 
 def scores(route, name, kind, run):
-    label, redraws = ROUTES[route]
-    return _scores(label, name, kind, *((run, 0) if redraws else (0, run)))
+    label, redraw = ROUTES[route]
+    return _scores(label, name, kind, *((redraw, run, 0) if redraw and run else (sample, 0, run)))
 
 
-@cache  # the first draw under the first seed serves two rows
-def _scores(label, name, kind, draw, seed):
+@cache  # the first draw under the first seed serves three rows
+def _scores(label, name, kind, drawn, draw, seed):
     with warnings.catch_warnings(action="ignore"):  # some of these fits are doubtful, and should be
-        return [{"place": place} | label(sample(name, kind, place, draw), seed) for place in PLACES[kind]]
+        return [{"place": place} | label(drawn(name, kind, place, draw), seed) for place in PLACES[kind]]
 
 
 def summary(runs):
@@ -82,12 +92,12 @@ def write_routes(routes, runs):
 
 
 def ours():
-    for route in list(ROUTES)[:3]:
+    for route in list(ROUTES)[:4]:
         write_routes([route], SEEDS)
 
 
 def peers():
-    for route in list(ROUTES)[3:]:
+    for route in list(ROUTES)[4:]:
         scores(route, "pbmc_cytof", "whole", 0)  # which makes its environment, before two processes would try to
         write_routes([route], SEEDS[:1])
 
