@@ -79,6 +79,7 @@ def measure(function, sizes=SIZES):
     """Write the rows that `function` returns for each size, as seconds over the peer's seconds."""
     with warnings.catch_warnings(action="ignore"):
         ra.tl.rot_align(as_pair(WARM_UP_CELLS), solver="stream")  # which compiles, once for each installation
+        preprocessed(draw(WARM_UP_CELLS)[0])  # scanpy compiles too
         function(WARM_UP_CELLS, is_warm_up=True)
         for cells in dict.fromkeys(map(sized, sizes)):
             cell = "{0:.1f} / {1:.1f} s = {2:.2f}".format
