@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..._utils._scaling import unit_rows
+from ..._utils._threads import in_threads, row_blocks
 from ..._utils._types import Array, Side, Sides
 from ._levels import Levels, marker_agreement, pooling
 from ._links import LinkPrior
@@ -142,7 +143,8 @@ def _seen_from(side: Side, prior: Prior, weights: Sides[Array]) -> Sides[Array]:
 
 
 def _largest(cosines: Array, count: int) -> Array:
-    return np.partition(cosines, -count, axis=1)[:, -count:]
+    pieces = row_blocks(*cosines.shape)
+    return np.concatenate(in_threads(lambda rows: np.partition(cosines[rows], -count, axis=1)[:, -count:], pieces))
 
 
 def _unbalanced_shares(cosines: Array, weights: Sides[Array]) -> Array:

@@ -138,7 +138,7 @@ def _levelled(depth: np.float32, cells: Operator) -> sp.csr_matrix:
 
 
 def _means(values: Operator) -> Array:
-    return np.ravel(values.mean(axis=0))
+    return np.ravel(np.full(values.shape[0], 1 / values.shape[0], np.float32) @ values)  # SciPy's `mean` copies twice
 
 
 def _moments(values: Array, weights: Array, noise: Array | float) -> tuple[Array, Array]:

@@ -112,13 +112,13 @@ class LinkPrior(Prior):
         if not len(usable):
             return None
         unseen = noise or Sides(*np.zeros((2, len(weights))))
-        source, target = in_threads(
-            lambda side: Smoothed.of(values[side][:, usable], populations[side], unseen[side][usable]),
-            list(Side),
-        )
-        source_means, target_means = (
-            [steadied(dense(groups.mean(values[side]))) for groups in populations[side].groupings] for side in Side
-        )
+
+        def summarised(side: Side) -> tuple[Smoothed, list[Array]]:
+            smoothed = Smoothed.of(values[side][:, usable], populations[side], unseen[side][usable])
+            return smoothed, [steadied(dense(groups.mean(values[side]))) for groups in groupings[side]]
+
+        groupings = [side.groupings for side in populations]  # k-means has threads of its own
+        (source, source_means), (target, target_means) = in_threads(summarised, list(Side))
         breadths = np.ones(len(weights)) if peaks is None else np.sqrt(peaks)
         means = list(map(Sides, (np.sign(weights) * rows for rows in source_means), target_means))
         return cls(Sides(source, target), weights[usable], means, breadths, shows_markers=peaks is None)
