@@ -85,6 +85,17 @@ def test_a_type_that_the_reference_lacks_gets_a_low_mass(missing):
     assert adt.obs["rot_mass"][adt.obs["cell_type"] == missing].median() < 0.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_small_samples_of_like_proportions_are_not_taken_for_depleted(seed):
+    blood = ra.datasets.pbmc_mosaic()
+    adt = blood["adt"][~blood["adt"].obs_names.isin(blood["rna"].obs_names)].copy()
+    rna = blood["rna"][~blood["rna"].obs_names.isin(blood["adt"].obs_names)].copy()
+    mdata = MuData({"adt": adt, "rna": rna})
+    ra.tl.rot_align(mdata, "adt", "rna", rng=seed)
+    ra.tl.transfer_labels(mdata, "cell_type")
+    assert np.mean(adt.obs["cell_type_rot"].astype(str) == adt.obs["cell_type"].astype(str)) > 0.88
+
+
 @pytest.mark.parametrize("name", ["kang_to_3k", "hypothalamus_merfish"])
 def test_a_sorted_sample_gets_its_own_label(name):
     scores = our_scores(make_sample(name, 0, "sorted"))

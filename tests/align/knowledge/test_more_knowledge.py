@@ -69,8 +69,8 @@ def test_links_that_fail_their_test_decide_the_verdict_and_are_still_used(monkey
 @pytest.mark.filterwarnings("ignore:The alignment is doubtful")
 @pytest.mark.parametrize(
     ("task", "floor"),
-    [(("blood_atac", "depleted", 2), 0.9), (("pbmc_adt", "sorted", 0), 0.9)],
-    ids=["depleted", "sorted"],
+    [(("blood_atac", "depleted", 2), 0.92), (("pbmc_adt", "depleted", 0), 0.83), (("pbmc_adt", "sorted", 0), 0.9)],
+    ids=["depleted", "depleted of a close type", "sorted"],
 )
 def test_real_samples_get_one_answer_under_three_seeds(task, floor):
     accuracies = [across.direct(across.sample(*task), seed)["accuracy"] for seed in range(3)]

@@ -20,11 +20,11 @@ _LARGEST_NEIGHBOURHOOD = 0.05
 #: Components are divided by this power of their deviation. Small populations then count, and noise does not yet.
 _WHITENING = 0.7
 #: Cells are clustered into each of these numbers of groups, so that no result hangs on where one k-means cuts.
-_GROUP_COUNTS = (40, 28, 20, 14)
+GROUP_COUNTS = (40, 28, 20, 14)
 #: A grouping of one side, and one of the other. A side's place is sought among groups that are at least as fine, and
 #: the searches are averaged: each may pick another of two close types by chance.
 FINEST = Sides(0, 0)
-SEARCHED = [Sides(part, whole) for part in range(len(_GROUP_COUNTS)) for whole in range(part + 1)]
+SEARCHED = [Sides(part, whole) for part in range(len(GROUP_COUNTS)) for whole in range(part + 1)]
 #: A small sample has fewer groups, each as large as a neighbourhood, but at least this many.
 _FEWEST_GROUPS = 4
 
@@ -60,7 +60,7 @@ class Population:
         directions = unit_rows(whitening(self.components, self.weights)(self.components))
         points = unit_rows(self.neighbours @ directions).astype(np.float32)
         most = max(len(points) // rows_for(NEIGHBOURS, self.cells_per_row), _FEWEST_GROUPS)
-        return [Groups(prototypes(points, min(count, most), rng=count).members, self.given) for count in _GROUP_COUNTS]
+        return [Groups(prototypes(points, min(count, most), rng=count).members, self.given) for count in GROUP_COUNTS]
 
     @property
     def groups(self) -> Groups:

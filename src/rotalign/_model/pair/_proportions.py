@@ -15,7 +15,7 @@ from ._counterparts import masses
 from ._geometry import DISTINCT, Rivals
 from ._levels import pooling
 from ._placement import NARROW, Placement
-from ._population import Population
+from ._population import GROUP_COUNTS, Population
 from ._prior import Estimate, LearnedMap, Prior, as_directions, mean_term
 
 #: The `balance` of the plans that estimate proportions. Anything from 0.3 to 0.7 scores alike.
@@ -122,6 +122,8 @@ def _from_placement(priors: Sequence[Prior], placement: Placement) -> Estimate:
     # Single cells tell fine types apart better than groups do, so like groups share their weight.
     enrichment = pooling(placement.levels.whole, whole.group_weights()) @ placement.enrichment + _LEAST_ENRICHMENT
     distance = whole.group_weights() @ np.abs(enrichment - 1) / 2
+    # A whole of a few hundred cells has fewer and noisier groups, and the search then strays further by chance.
+    distance *= len(enrichment) / GROUP_COUNTS[0]
     belief = max(share, np.interp(distance, _UNLIKE, (0, 1)))
     weights = whole.weights * enrichment[whole.groups.members] ** belief
     tilted = Sides(part, replace(whole, weights=weights / weights.sum())).seen_from(placement.part)
