@@ -42,6 +42,16 @@ def test_true_knowledge_is_supported_and_shuffled_knowledge_is_not(kind, tmp_pat
     assert mdata.uns["rot"]["verdict"] == "doubtful"
 
 
+@pytest.mark.parametrize("seed", [6, 9])
+def test_shuffled_labels_do_not_make_a_skewed_side_look_sorted(seed):
+    mdata = experiments()
+    right = mdata["right"].obs
+    right["some"] = np.random.default_rng(seed).permutation(right["some"].to_numpy(object))
+    with pytest.warns(UserWarning, match="no better than mismatched"):
+        ra.tl.rot_align(mdata, **knowledge_of(mdata, "label_key"))
+    assert "part" not in mdata.uns["rot"]
+
+
 def test_geometry_alone_is_unchecked_and_the_user_hears_of_it(caplog, tmp_path):
     mdata = experiments()
     ra.tl.rot_align(mdata, links=None)

@@ -18,6 +18,7 @@ from ...core._cost import Cost
 from .._evidence import Fold, split
 from ._levels import Levels, pooling
 from ._matching import Groups
+from ._placement import NARROW
 from ._population import FINEST, Population
 from ._prior import Agreement, Estimate, Prior, as_directions, extended
 
@@ -187,7 +188,11 @@ class AnchorPrior(Prior):
         offset = part_groups.weights @ levels.part
         variance = whole_groups.weights @ squared_lengths(levels.whole)
         is_covered = populations[part].given @ known.reach(others) >= _LEAST_COVERED
-        return levels if is_covered and offset @ offset >= _LEAST_OFFSET * variance else None
+        # For the same reason wrong labels would make any side look sorted. The counterparts themselves must be narrow.
+        _, averages = known.counterparts(others)
+        reached = np.bincount(whole_groups.members, averages.T @ np.ones(averages.shape[0]) @ others.nearest)
+        is_narrow = levels.narrowness(reached / reached.sum(), whole_groups.weights) >= NARROW
+        return levels if is_covered and is_narrow and offset @ offset >= _LEAST_OFFSET * variance else None
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
