@@ -21,7 +21,7 @@ from .._results._reference import NOISE
 from .._results._result import Part, Result
 from .._utils._checks import counted
 from .._utils._components import leading_components
-from .._utils._scaling import dense, entries, in_double, squared
+from .._utils._scaling import dense, entries, in_double, mean_squares
 from .._utils._types import Array, Operator, Side, Sides
 
 #: A spread under this share of a feature's mean is rounding in single precision.
@@ -88,7 +88,7 @@ class Measured:
 
         def moments(block: Operator, cells: slice) -> Array:
             values = in_double(block)
-            return np.stack([weights[cells] @ values, weights[cells] @ squared(values)])
+            return np.stack([weights[cells] @ values, mean_squares(values, weights[cells])])
 
         means, squares = self._sum(moments)
         if (noise := self.feature_noise) is not None:

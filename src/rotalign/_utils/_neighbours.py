@@ -61,11 +61,12 @@ def neighbours(points: Operator, among: Operator, count: int = 1) -> Neighbours:
 def _by_scanning(points: Array, among: Array, count: int) -> tuple[Array, Array]:
     """Rank rows y by x·y − ½‖y‖², in the precision of the input. scikit-learn doubles it, and is slower for few."""
     # BLAS rounds by position. Duplicates share one score, so that all points break their tie alike.
-    distinct, copies = np.unique(among, axis=0, return_inverse=True)
-    has_duplicates = len(distinct) < len(among)
+    as_bytes = np.ascontiguousarray(among).view(f"V{among[0].nbytes}")  # which sort far sooner than rows do
+    _, firsts, copies = np.unique(as_bytes, return_index=True, return_inverse=True)
+    has_duplicates = len(firsts) < len(among)
     # Inner products lose their digits far from the origin.
     centre = among.mean(axis=0)
-    centred = (distinct if has_duplicates else among) - centre
+    centred = (among[firsts] if has_duplicates else among) - centre
     right = np.vstack([centred.T, -np.einsum("ij,ij->i", centred, centred) / 2])
 
     def scores(left: Array) -> Array:

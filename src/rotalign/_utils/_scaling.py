@@ -106,7 +106,8 @@ def z_scores(values: Operator, weights: Array, noise: Array) -> Operator:
     means = weights @ values
     deviations = np.sqrt(np.maximum(mean_squares(values, weights) - means**2, 1e-12 * means**2) + noise)
     offsets = aslinearoperator(np.ones((len(weights), 1))) @ aslinearoperator((means / deviations)[None])
-    return _in_single_precision(values @ sp.diags(1 / deviations)) - offsets
+    values.data /= deviations[values.indices]
+    return _in_single_precision(values) - offsets
 
 
 def _in_single_precision(values: Operator) -> Operator:

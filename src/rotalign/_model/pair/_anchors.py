@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.special import gammaincc
 
 from ..._utils._sampling import thin
-from ..._utils._scaling import squared_lengths, unit_rows
+from ..._utils._scaling import unit_rows
 from ..._utils._sketch import Sketch
 from ..._utils._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
@@ -27,8 +27,6 @@ _RIDGE = 10.0
 _COMPONENTS_WEIGHT = 0.5
 #: So many known cells earn half of the full trust.
 _CELLS_FOR_HALF_TRUST = 5
-#: The counterparts of a sorted side lie off the whole's centre, by this share of the variance between its groups.
-_LEAST_OFFSET = 0.3
 #: Known cells place a side only if they speak for this share of it. The rest would be drawn to their counterparts.
 _LEAST_COVERED = 0.85
 #: The held-out test takes at most this many known cells a side, so that its time does not grow with the data.
@@ -176,23 +174,27 @@ class AnchorPrior(Prior):
         self.count = min(len(side.rows) for side in self.anchors)
         self.trust = self.count / (self.count + _CELLS_FOR_HALF_TRUST)
 
-    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels | None:
+    def can_place(self, populations: Sides[Population], part: Side) -> bool:
+        """Say whether the known cells speak for nearly all of the side `part`, and have narrow counterparts.
+
+        A weak regression predicts its mean for every group, so wrong known cells would make any side look sorted.
+        """
+        known, others = self.anchors.seen_from(part)
+        if populations[part].given @ known.reach(others) < _LEAST_COVERED:
+            return False
+        groups = populations[part.other].groups
+        _, averages = known.counterparts(others)
+        reached = np.bincount(groups.members, averages.T @ np.ones(averages.shape[0]) @ others.nearest)
+        return bool(self.levels(populations, part).narrowness(reached / reached.sum(), groups.weights) >= NARROW)
+
+    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels:
         """Return the whole's components, and for the part those that its known cells' counterparts have."""
         whole = populations[part.other]
         part_groups, whole_groups = populations[part].groupings[cuts.source], whole.groupings[cuts.target]
         centre = whole.given @ whole.components
         known, others = self.anchors.seen_from(part)
         predicted = known.counterpart_components(others, part_groups.mean(known.reference))
-        levels = Levels(predicted - centre, whole_groups.mean(whole.components) - centre)
-        # A weak regression predicts its mean for every group, and so one direction, however near the centre that is.
-        offset = part_groups.weights @ levels.part
-        variance = whole_groups.weights @ squared_lengths(levels.whole)
-        is_covered = populations[part].given @ known.reach(others) >= _LEAST_COVERED
-        # For the same reason wrong labels would make any side look sorted. The counterparts themselves must be narrow.
-        _, averages = known.counterparts(others)
-        reached = np.bincount(whole_groups.members, averages.T @ np.ones(averages.shape[0]) @ others.nearest)
-        is_narrow = levels.narrowness(reached / reached.sum(), whole_groups.weights) >= NARROW
-        return levels if is_covered and is_narrow and offset @ offset >= _LEAST_OFFSET * variance else None
+        return Levels(predicted - centre, whole_groups.mean(whole.components) - centre)
 
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator

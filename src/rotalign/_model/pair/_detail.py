@@ -10,12 +10,12 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import zscore
 
 from ..._utils._components import ROUGH, pca
 from ..._utils._sampling import thin
 from ..._utils._scaling import (
-    dense,
     dispersion_scores,
     mean_squares,
     noise_edge,
@@ -29,6 +29,9 @@ from ..._utils._threads import CELLS_PER_BLOCK, in_threads
 from ..._utils._types import Array, Operator, Side, Sides
 from ...core._cost import Cost
 from ._knowledge import LinkReader, Links, in_memory
+
+#: Takes further source cells to their factor of the term, given the reader of all their links.
+DetailFactor: TypeAlias = Callable[[LinkReader, Array], Array]
 
 #: Of more links, a fit keeps this many of the most variable, and as many again that follow the cells' components.
 MOST_LINKS = 2000
@@ -111,10 +114,6 @@ def detail_weight(target_cells: float) -> float:
     return float(np.interp(np.log(target_cells), np.log(_CELLS_FOR_WEIGHT), (0, _WEIGHT)))
 
 
-#: Takes further source cells to their factor of that term, given the reader of all their links.
-DetailFactor: TypeAlias = Callable[[LinkReader, Array], Array]
-
-
 def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> tuple[Cost, DetailFactor]:
     """Return the cosine between any two cells, and what extends it to further source cells.
 
@@ -127,17 +126,18 @@ def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> tuple
     scalers = Sides(*map(_Scaler.fit, scaled, weights.take(rows), signs, links.noise))
     scaled = in_threads(lambda side: scalers[side](scaled[side]), list(Side))
 
-    typical = [_sample(view, REFERENCE_CELLS) for view in views.take(rows)]
-    cells = _centred([scaled[side][typical[side]] for side in Side], scalers)
+    taught = [_sample(view, REFERENCE_CELLS) for view in views.take(rows)]
     if max(map(len, rows)) > REFERENCE_CELLS:
-        leading = pca(cells, _AXES[0], centre=False, iterations=1).axes
+        leading = pca(_centred(scaled, taught, scalers), _AXES[0], centre=False, iterations=1).axes
 
-        def odd(side: Side) -> Operator:
+        def with_odd(side: Side) -> Array:
             order = np.argsort(-_residuals(scaled[side], scalers[side].centre, leading), kind="stable")
-            return scaled[side][order[~np.isin(order, typical[side])][:_ODD_CELLS]]
+            return np.r_[taught[side], order[~np.isin(order, taught[side])][:_ODD_CELLS]]
 
-        cells = np.concatenate([cells, _centred(in_threads(odd, list(Side)), scalers)])
-    axes = _axes(cells)
+        taught = in_threads(with_odd, list(Side))
+    none = np.zeros((len(links.weights), 0), np.float32)
+    squares = np.concatenate([_residuals(scaled[side][taught[side]], scalers[side].centre, none) for side in Side])
+    axes = _axes(_centred(scaled, taught, scalers), squares.mean())
 
     def scores(side: Side) -> Array:
         if len(rows[side]) == len(views[side]):
@@ -177,20 +177,29 @@ class _Scaler(NamedTuple):
         return sp.csr_matrix((entries, columns, values.indptr), values.shape)
 
 
-def _centred(sides: list[Operator], scalers: Sides[_Scaler]) -> Array:
-    return np.concatenate([dense(values) - scaler.centre for values, scaler in zip(sides, scalers, strict=True)])
+def _centred(scaled: list[Operator], rows: list[Array], scalers: Sides[_Scaler]) -> Operator:
+    """Return some cells of both sides, each less its side's centre, as an operator that keeps sparse values sparse."""
+    sides = np.repeat(list(Side), list(map(len, rows)))
+    places = sp.eye(len(sides), dtype=np.float32, format="csc")
+    source, target = (
+        aslinearoperator(places[:, sides == side]) @ aslinearoperator(scaled[side][rows[side]]) for side in Side
+    )
+    centres = aslinearoperator(np.eye(2, dtype=np.float32)[sides]) @ aslinearoperator(
+        np.stack([side.centre for side in scalers])
+    )
+    return source + target - centres
 
 
 def _residuals(values: Operator, centre: Array, axes: Array) -> Array:
-    """Return each cell's squared distance from some orthonormal axes through `centre`, up to a constant."""
-    lengths = squared(values) @ np.ones_like(centre) - 2 * (values @ centre)
+    """Return each cell's squared distance from some orthonormal axes through `centre`."""
+    lengths = squared(values) @ np.ones_like(centre) - 2 * (values @ centre) + centre @ centre
     return np.asarray(lengths - squared_lengths(values @ axes - centre @ axes))
 
 
-def _axes(cells: Array) -> Array:
+def _axes(cells: Operator, total_variance: float) -> Array:
     """Return the principal axes of centred cells, as many as stand above the noise."""
     fewest, most = _AXES
     found = pca(cells, most, centre=False, iterations=ROUGH)
-    noise = (squared_lengths(cells).mean() - found.variances[:fewest].sum()) / max(cells.shape[1] - fewest, 1)
+    noise = (total_variance - found.variances[:fewest].sum()) / max(cells.shape[1] - fewest, 1)
     count = max(np.count_nonzero(found.variances > noise_edge(noise, cells.shape)), fewest)
     return np.asarray(found.projection(_WHITENING).axes[:, :count], np.float32)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from ..._read._storage import stack
 from ..._utils._threads import in_threads, row_blocks
 from ..._utils._types import Array, Operator, Side, Sides
 
@@ -81,6 +82,10 @@ class Links(NamedTuple):
             pooling=self.pooling and self.pooling._replace(noise=self.pooling.noise[columns]),
         )
 
+    def among(self, rows: Sides[Array]) -> "Links":
+        """Keep some cells, in memory."""
+        return self._replace(readers=Sides(*map(in_memory, self.read(rows))))
+
     def read(self, rows: Sides[Array]) -> Sides[Operator]:
         """Return the linked features of some cells."""
         return Sides(self.readers.source(rows.source), self.readers.target(rows.target))
@@ -96,9 +101,7 @@ def _part_of(values: Operator, cells: Array, columns: Array | None = None, step:
         block = values[cells[rows]]
         return step(block if columns is None else block[:, columns])
 
-    if step is as_it_is:
-        return read(slice(None))
-    return np.concatenate(in_threads(read, row_blocks(len(cells), values.size // values.shape[0])))
+    return stack(in_threads(read, row_blocks(len(cells), values.size // values.shape[0])))
 
 
 def _among_columns(
@@ -120,10 +123,8 @@ class Knowledge(NamedTuple):
 
     def among(self, rows: Sides[Array]) -> "Knowledge":
         """Keep what is known of some cells, given in rising order."""
-        links = self.links
+        links = self.links and self.links.among(rows)
         pairs = self.pairs
-        if links:
-            links = links._replace(readers=Links.of(links.read(rows), links.weights).readers)
         if pairs:
             both = np.isin(pairs.source, rows.source) & np.isin(pairs.target, rows.target)
             source = np.searchsorted(rows.source, pairs.source[both])

@@ -93,9 +93,9 @@ def place(prior: Prior, populations: Sides[Population]) -> list[Placement]:
 def _place(prior: Prior, populations: Sides[Population], part: Side) -> list[Placement]:
     """Search on each grouping of the cells, and average the plans that score best on each."""
     oriented = populations.seen_from(part)
-    levels = [one for cuts in SEARCHED if (one := prior.levels(populations, part, cuts))]
-    if len(levels) < len(SEARCHED) or len(levels[0].whole) < _FEWEST_GROUPS:
+    if len(oriented.target.groups.weights) < _FEWEST_GROUPS or not prior.can_place(populations, part):
         return []
+    levels = [prior.levels(populations, part, cuts) for cuts in SEARCHED]
     plans, scores, are_narrow = zip(*map(partial(_search, oriented), levels, SEARCHED), strict=True)
     tops = np.max(scores, axis=1)
 

@@ -102,14 +102,18 @@ class Prior(ABC):
         """Hold out each of `count` parts in turn, for trial fits on the first few reference cells."""
 
     @abstractmethod
-    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels | None:
-        """Return the profiles of both sides' groups, with no centring on the side `part`, unless it can't be one."""
+    def levels(self, populations: Sides[Population], part: Side, cuts: Sides[int] = FINEST) -> Levels:
+        """Return the profiles of both sides' groups, with no centring on the side `part`."""
 
     @abstractmethod
     def held_out_levels(
         self, populations: Sides[Population], part: Side, count: int, rng: np.random.Generator
     ) -> Iterator[Agreement]:
         """Hold out each of `count` parts in turn, and judge by it where the rest places the side `part`."""
+
+    def can_place(self, populations: Sides[Population], part: Side) -> bool:  # noqa: ARG002
+        """Say whether its levels can show where the side `part` lies within the other."""
+        return True
 
     def likeness(self, weights: Sides[Array]) -> Cost:
         """Return the term by which counterparts are judged. It depends on no plan."""
@@ -123,7 +127,9 @@ class Prior(ABC):
 def mean_term(priors: Sequence[Prior], terms: Iterable[Cost]) -> Cost:
     """Return the mean of the priors' terms, each weighed by its trust."""
     trust = sum(prior.trust for prior in priors)
-    return join(*(term.scaled(prior.trust / trust) for prior, term in zip(priors, terms, strict=True)))
+    mean = join(*(term.scaled(prior.trust / trust) for prior, term in zip(priors, terms, strict=True)))
+    # Cells that labels leave free would else have only a part of the links' term.
+    return Cost(*map(unit_rows, mean)) if any(prior.is_strong for prior in priors) else mean
 
 
 def extended(term: Cost, sketches: Sides[Sketch]) -> Cost:

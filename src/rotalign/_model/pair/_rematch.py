@@ -15,6 +15,7 @@ from ...core._cost import Cost, join
 from ...core._coupling import Coupling
 from ...core._sinkhorn import solve
 from .._evidence import split
+from ._detail import informative
 from ._knowledge import Knowledge, Links
 from ._links import LinkPrior
 from ._matching import Groups, Matching, choose_landmarks
@@ -43,6 +44,28 @@ class Seen(NamedTuple):
     labels: Sides[Array] | None = None
 
 
+class _Columns(NamedTuple):
+    """A prior, and the numbers of the columns that it uses among so many that were `given`."""
+
+    prior: LinkPrior
+    used: Array
+    given: int
+
+    @classmethod
+    def of(cls, links: Links, rows: Sides[Array], populations: Sides[Population]) -> Self | None:
+        """Keep the links that a fit of these cells would."""
+        kept = informative(links.among(rows), Sides(*(side.components for side in populations)))
+        values = kept.read(Sides(*(np.arange(len(side)) for side in rows)))
+        numbers = np.arange(len(kept.weights)) if kept.origin is None else kept.origin
+        used = numbers[varying_columns(values.source) & varying_columns(values.target)]
+        prior = LinkPrior.of(values, kept.weights, populations, noise=kept.noise)
+        return prior and cls(prior, used, len(links.weights))
+
+    def only(self, is_seen: Array | None) -> LinkPrior:
+        """Take the weight from the other columns."""
+        return self.prior if is_seen is None else replace(self.prior, weights=self.prior.weights * is_seen[self.used])
+
+
 @dataclass(frozen=True)
 class Rematcher:
     """Takes a few Prox-ROT steps from no start but the knowledge, under the proportions that a fit found."""
@@ -53,8 +76,8 @@ class Rematcher:
     #: The sample of cells on which M is learned.
     rows: Sides[Array]
     knowledge: Knowledge
-    #: For links and a shared space, the prior on the sample and the columns that it could use.
-    columns: dict[str, tuple[LinkPrior, Array]]
+    #: For links and a shared space, the prior on the sample.
+    columns: dict[str, _Columns]
 
     @classmethod
     def of(
@@ -71,18 +94,14 @@ class Rematcher:
         columns = {}
         space = shared and Links.of(shared, np.ones(shared.source.shape[1]))
         for kind, linked in {"links": links, "shared_rep": space}.items():
-            if not linked:
-                continue
-            values = linked.read(rows)
-            usable = varying_columns(values.source) & varying_columns(values.target)
-            if prior := LinkPrior.of(values, linked.weights, Sides(source, target), noise=linked.noise):
-                columns[kind] = prior, usable
+            if linked and (found := _Columns.of(linked, rows, Sides(source, target))):
+                columns[kind] = found
         cells = (unit_rows(whitening(*side)(side[0])) for side in zip(components, weights, strict=True))
         return cls(Sides(*cells), weights, rows, knowledge, columns)
 
     def halves(self, rng: np.random.Generator) -> list[Seen]:
         """Cut each kind of knowledge into two halves."""
-        columns = {kind: split(len(usable), 2, rng)[0] for kind, (_, usable) in self.columns.items()}
+        columns = {kind: split(found.given, 2, rng)[0] for kind, found in self.columns.items()}
         pairs = self.knowledge.pairs and split(len(self.knowledge.pairs.source), 2, rng)[0]
         labels = self.knowledge.labels and Sides(*(split(len(side), 2, rng)[0] for side in self.knowledge.labels))
         rest = Seen(
@@ -96,10 +115,7 @@ class Rematcher:
         """Return the plan between the cells of the sample. What `seen` does not name is seen whole."""
         weights = Sides(*(side / side.sum() for side in self.weights.take(self.rows)))
         cells = self.cells.take(self.rows)
-        priors = [
-            replace(prior, weights=prior.weights * seen.columns.get(kind, usable)[usable])
-            for kind, (prior, usable) in self.columns.items()
-        ]
+        priors = [found.only(seen.columns.get(kind)) for kind, found in self.columns.items()]
         known_cells = [_cost_of(moment, cells, weights) for moment in self._moments_of_known_cells(seen)]
         priors = [prior for prior in priors if prior.weights.any()]
         if not priors and not known_cells:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import qr
 
-from ..._utils._scaling import Projection, dense, squared, unit_rows
+from ..._utils._scaling import Projection, dense, mean_squares, squared, unit_rows
 from ..._utils._threads import in_threads
 from ..._utils._types import Array, Operator
 from ._prototypes import TINY, Occupancy
@@ -90,7 +90,7 @@ class Sample:
 
 def _moments(values: Operator, weights: Array) -> Array:
     """Return each feature's weighted sum and sum of squares."""
-    return np.stack([weights @ values, weights @ squared(values)])
+    return np.stack([weights @ values, mean_squares(values, weights)])
 
 
 def measured_mean(rows: Array, measured: Array, weights: Array) -> Array:

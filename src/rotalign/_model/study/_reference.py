@@ -1,6 +1,7 @@
 """A reference: an atlas's cells pooled into prototypes, with their labels, places and profiles."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,8 +16,8 @@ from ..._utils._components import pca
 from ..._utils._logging import progress
 from ..._utils._neighbours import MOST_SEARCHED, NEIGHBOURS, neighbours
 from ..._utils._sampling import by_group, thin
-from ..._utils._scaling import Projection, dense, in_double, squared, squared_lengths, unit_rows
-from ..._utils._threads import blocks
+from ..._utils._scaling import Projection, dense, in_double, mean_squares, squared_lengths, unit_rows
+from ..._utils._threads import blocks, in_threads, row_blocks
 from ..._utils._types import Array, Operator
 from ..pair._knowledge import LinkReader, Links, Pooling, Step, as_it_is
 from ._assay import Assay
@@ -67,11 +68,19 @@ class Profiles:
 
         def read(cells: Array, columns: Array | None = None, step: Step = as_it_is) -> Operator:
             summed = summing(sums if columns is None else sums[:, columns])
-            # They may be in half precision, which is slow to convert, so only those that are asked for are.
-            means = summed(lambda features: self.means.take(features, axis=1)[cells].astype(np.float32))
-            return step(np.ascontiguousarray(means))
+            return step(np.ascontiguousarray(summed(partial(self._in_single_precision, cells))))
 
         return read
+
+    def _in_single_precision(self, prototypes: Array, features: Array) -> Array:
+        """Return some means. They may be in half precision, which is slow to convert, so threads share that out."""
+        means = np.empty((len(prototypes), len(features)), np.float32)
+
+        def fill(rows: slice) -> None:
+            means[rows] = self.means[prototypes[rows]].take(features, axis=1)
+
+        in_threads(fill, row_blocks(len(prototypes), self.means.shape[1]))
+        return means
 
 
 @dataclass(frozen=True)
@@ -247,7 +256,7 @@ def _profiles(assay: Assay, members: Array, mixtures: sp.csr_matrix, min_cells: 
     for block in progress("Profiles", blocks(len(cells), _CELLS_PER_BLOCK)):
         values = in_double(read(cells[block]))
         sums += dense(belongs[block].T @ values)
-        squares += np.ones(values.shape[0]) @ squared(values)
+        squares += mean_squares(values, np.ones(values.shape[0]))
     means = sums / sizes[:, None]
     noise = np.maximum(squares - sizes @ means**2, 0) / max(len(cells) - len(means), 1)
     components = belongs.T @ assay.scores[cells] / sizes[:, None]
