@@ -105,12 +105,14 @@ def infer(matches: Matches, known: Array, cells: Array) -> Labelling:
     profiles = LabelProfiles.of(linked and linked.coordinates.target, known, cells, count)
     likeness, agreement, kept = np.ones(len(table)), np.full(count, np.nan), np.ones(count)
     codes = table.argmax(axis=1)
+    is_moved = linked is not None and linked.gap >= WIDEST_GAP
     if linked is not None:
         points, givers = linked.coordinates
-        if classifier := _Classifier.fit(givers, known, cells, profiles):
+        if len(profiles.measured) > 1:
             # A few cells can't show where their sample lies, which the plan depends on.
             left_to_votes = (1 - _CLASSIFIER_WEIGHT / (1 + linked.gap)) * len(table) / (len(table) + _FEW_CELLS)
-            classifier.join(table, points, (1 - left_to_votes) * ~matches.is_given)
+            classifier = _Classifier.fit(givers, known, cells, profiles)
+            classifier.join(table, points, (1 - left_to_votes) * ~matches.is_given, is_moved=is_moved)
         confusion = profiles.confusion(np.bincount(codes, matches.is_given, count))
         for rows in row_blocks(table):
             table[rows] = table[rows] @ confusion
@@ -118,7 +120,6 @@ def infer(matches: Matches, known: Array, cells: Array) -> Labelling:
         likeness, agreement = profiles.cosines(points, codes)
 
     chance = 1 / max(count, 2)  # beside a single label stands "another"
-    is_moved = linked is not None and linked.gap >= WIDEST_GAP
     by_cell = np.where(np.isnan(agreement[codes]), likeness, agreement[codes])
     signs = Signs(table.max(axis=1), chance, matches.mass, matches.trust, likeness, by_cell, is_moved)
     # The least trust keeps the label the likeliest.
@@ -202,9 +203,8 @@ class LabelProfiles:
         others = [sp.csr_matrix((0, len(self.measured)), dtype=np.float32)]
         for labels, squares in self._squared_distances():
             odds = np.exp(-squares / _TOLD_APART) * np.outer(left_open[labels], left_open[self.measured])
-            odds *= np.sqrt(
-                np.minimum(self.sizes[self.measured] / self.sizes[labels, None], 1)
-            )  # a rare one is seldom it
+            # A cell is seldom of a label that is rarer than its own.
+            odds *= np.sqrt(np.minimum(self.sizes[self.measured] / self.sizes[labels, None], 1))
             others.append(sp.csr_matrix(odds * (odds >= _LEAST_CHANCE), dtype=np.float32))
         itself = sp.eye(len(self.sizes), dtype=np.float32, format="csr")
         if len(others) == 1:
@@ -226,14 +226,10 @@ class _Classifier:
 
     model: LogisticRegression
     profiles: LabelProfiles
-    #: For all labels, how far it knows their own cells again, from 0 to 1.
-    recognises: Array
 
     @classmethod
-    def fit(cls, givers: Array, known: Array, cells: Array, profiles: LabelProfiles) -> Self | None:
-        """Learn the labels that have enough cells, if there are two."""
-        if len(profiles.measured) < 2:
-            return None
+    def fit(cls, givers: Array, known: Array, cells: Array, profiles: LabelProfiles) -> Self:
+        """Learn the labels that have enough cells. Each counts by the root of its size."""
         rows = np.flatnonzero(np.isin(known, profiles.measured))
         rows = thin(rows, TAUGHT_CELLS, by=givers[:, 0], groups=known, each=NEIGHBOURS)
         points, classes = profiles.directions(givers[rows]), np.searchsorted(profiles.measured, known[rows])
@@ -243,22 +239,25 @@ class _Classifier:
         model = LogisticRegression(tol=1e-3)
         with warnings.catch_warnings(action="ignore"):  # of many classes, and of the last digits
             model.fit(points.astype(np.float64), classes, weights)
-        right = model.predict_proba(points)[np.arange(len(rows)), classes]
-        recognises = np.zeros(len(profiles.sizes), np.float32)
-        recognises[profiles.measured] = np.minimum(2 * np.bincount(classes, right) / np.bincount(classes), 1)
-        return cls(model, profiles, recognises * ~profiles.is_rare)
+        return cls(model, profiles)
 
-    def join(self, votes: Array, points: Array, weights: Array) -> None:
+    def join(self, votes: Array, points: Array, weights: Array, *, is_moved: bool) -> None:
         """Replace the votes by their weighted geometric mean with its own probabilities."""
         learned = self.profiles.measured
+        sizes = self.profiles.sizes[learned]
         pieces = row_blocks(max(votes, points, key=np.size))
-        counts = np.sum([self._predict(points[rows]).sum(axis=0) for rows in pieces], axis=0)
-        presence = _presence(counts, self.profiles.sizes[learned])
+        # A sample is moved under the plan's proportions, which the votes hold already. So all labels then count alike.
+        prior = (
+            sizes**-0.5
+            if is_moved
+            else _presence(sum(self._predict(points[rows]).sum(axis=0) for rows in pieces), sizes)
+        )
+        is_judged = (self.profiles.sizes >= FEWEST_CELLS) & ~self.profiles.is_rare
         for rows in pieces:
             opinion = np.zeros(votes[rows].shape, np.float32)
-            opinion[:, learned] = normalize(self._predict(points[rows]) * presence, "l1")
-            # A type that is too rare or too fine for its axes is left to the votes.
-            weight = (weights[rows] * (votes[rows] @ self.recognises)).astype(np.float32)[:, None]
+            opinion[:, learned] = normalize(self._predict(points[rows]) * prior, "l1")
+            # A type that is too rare for its axes is left to the votes.
+            weight = (weights[rows] * (votes[rows] @ is_judged)).astype(np.float32)[:, None]
             logits = weight * np.log(opinion + _LEAST_CHANCE) + (1 - weight) * np.log(votes[rows] + _LEAST_CHANCE)
             votes[rows] = softmax(logits, axis=1)
 
