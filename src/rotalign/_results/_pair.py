@@ -236,7 +236,7 @@ class Pair(Result):
             raise self._damaged(f"{self.sides[side].place} lacks {self.slots[role]!r}")
         if len(self.rows[side]) != len(values):
             values = values[self.rows[side]]
-        if values.dtype.kind not in "fib" or not np.isfinite(values).all():
+        if values.dtype.kind not in "fib" or not np.isfinite(values.sum(dtype=np.float64)):
             raise self._damaged(f"{self.slots[role]!r} of {self.sides[side].place} is not all finite numbers")
         return values
 

@@ -29,10 +29,10 @@ from .._utils._types import Array, Operator, Sides
 from ._job import Job
 from ._notices import log_verdict, report, with_judgement
 
-#: A fit sees at most this many cells.
-_FITTED_CELLS = 20_000
+#: A fit sees at most this many cells. Twice as many take a third longer, for the same accuracy and recall.
+_FITTED_CELLS = 10_000
 #: So many cells are placed at a time.
-_CELLS_PER_BLOCK = 16_000
+_CELLS_PER_BLOCK = 8000
 #: A smaller sample says too little of where it lies to be fitted alone.
 _FEWEST_ALONE = 50
 
