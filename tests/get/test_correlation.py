@@ -50,7 +50,7 @@ def test_counts_of_the_fits_layer_are_normalised_in_any_chunks(monkeypatch):
     logs = np.log1p(rna / rna.sum(axis=1, keepdims=True) * np.median(rna.sum(axis=1)))
     truth = expected(plan_of(mdata), ratios, logs)
     monkeypatch.setattr(_feature_links, "ENTRIES_PER_BLOCK", 30_000)
-    monkeypatch.setattr(_matrix, "_ENTRIES_PER_BLOCK", 1000)
+    monkeypatch.setattr(_matrix, "ENTRIES_PER_BLOCK", 1000)
     np.testing.assert_allclose(found(mdata, "adt", "rna"), truth, atol=1e-4)
     top = ra.get.feature_links(mdata, by="correlation", n_top=7)
     np.testing.assert_allclose(top["weight"].abs(), np.sort(np.abs(truth), axis=None)[::-1][:7], atol=1e-4)

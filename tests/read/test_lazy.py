@@ -52,7 +52,7 @@ OPENERS = {
 @pytest.fixture(scope="module", autouse=True)
 def _small_blocks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_matrix, "_ENTRIES_PER_BLOCK", 20_000)
+        patch.setattr(_matrix, "ENTRIES_PER_BLOCK", 20_000)
         yield
 
 

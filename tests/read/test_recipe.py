@@ -20,7 +20,7 @@ def test_variable_genes_are_those_that_scanpy_picks():
 
 
 def test_a_feature_that_varies_in_one_late_cell_is_found_and_the_matrix_is_untouched(monkeypatch):
-    monkeypatch.setattr("rotalign._read._matrix._ENTRIES_PER_BLOCK", 2000)
+    monkeypatch.setattr("rotalign._read._matrix.ENTRIES_PER_BLOCK", 2000)
     values = np.tile([0.0, 3.0, 0.0, 3.0], (2000, 1))
     values[1234, 2:] = 1
     stored = sp.csr_matrix(values)

@@ -46,7 +46,7 @@ def assert_same(mdata, expected, **options):
     ],
 )
 def test_any_container(convert, expected, monkeypatch):
-    monkeypatch.setattr("rotalign._read._matrix._ENTRIES_PER_BLOCK", 5000)
+    monkeypatch.setattr("rotalign._read._matrix.ENTRIES_PER_BLOCK", 5000)
     mdata = clean()
     changed = {name: AnnData(convert(adata.X), obs=adata.obs, var=adata.var) for name, adata in mdata.mod.items()}
     assert_same(assemble(changed), expected)
@@ -294,7 +294,7 @@ def test_any_request_gives_a_valid_result_or_one_of_our_errors(
 
 @pytest.mark.parametrize("convert", [sp.csr_matrix, sp.csc_matrix, lambda x: x.toarray()])
 def test_cells_with_no_counts_are_left_out_of_an_embedding_of_those_counts(convert, monkeypatch):
-    monkeypatch.setattr("rotalign._read._matrix._ENTRIES_PER_BLOCK", 5000)
+    monkeypatch.setattr("rotalign._read._matrix.ENTRIES_PER_BLOCK", 5000)
     rna = clean()["rna"]
     values = sp.diags(1.0 * (np.arange(80) % 30 > 0)) @ rna.X
     axes = np.random.default_rng(0).normal(size=(320, 30))

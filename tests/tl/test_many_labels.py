@@ -41,7 +41,7 @@ def test_a_table_that_cannot_fit_is_refused(fitted, monkeypatch):
 @pytest.mark.parametrize("solver", ["pot", "landmark"])
 def test_votes_are_the_shares_of_the_dense_plan(solver, monkeypatch):
     monkeypatch.setattr("rotalign._model.pair._finish.LANDMARKS", 80)
-    monkeypatch.setattr("rotalign._model.pair._matching._ENTRIES_PER_BLOCK", 500)
+    monkeypatch.setattr("rotalign._utils._threads.ENTRIES_PER_BLOCK", 500)
     mdata = tissue((70,) * 3, (70,) * 3)
     ra.tl.rot_align(mdata, solver=solver)
     matching = open_pair(mdata, "rot").matching

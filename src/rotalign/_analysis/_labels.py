@@ -12,12 +12,12 @@ from sklearn.preprocessing import normalize
 
 from .._model._evidence import DOUBTFUL, SUPPORTED, UNCHECKED, UNMATCHED
 from .._model._labels import FEWEST_CELLS, Labelling, infer
-from .._model.pair._matching import row_blocks
 from .._read._modality import label_sizes, one_hot
 from .._results._derived import Received
 from .._results._result import Direction, Part, Result, cells_of
 from .._utils._caller import option
 from .._utils._checks import check_memory
+from .._utils._threads import row_blocks
 from .._utils._types import Array
 
 #: A type is supported if its cells' mean probability, times their mean mass, is at least this.
@@ -218,7 +218,7 @@ class Nesting(NamedTuple):
         is_free = self.shares.getnnz(axis=1) == 0
         allowed = np.vstack([self.shares.T.toarray() > 0, np.ones(len(is_free), bool)]) | is_free
         codes = np.empty(len(fine), np.intp)
-        for rows in row_blocks(fine):
+        for rows in row_blocks(*fine.shape):
             shares = fine[rows].astype(np.float64) + 1e-30
             room = 1 - shares[:, is_free].sum(axis=1, keepdims=True)
             ratios = room * coarse[rows] / np.maximum(shares @ self.shares, 1e-300)

@@ -14,13 +14,13 @@ from .._model.pair._matching import Matching
 from .._model.pair._rematch import Rematcher
 from .._read._matrix import Matrix, row_sums, without_nan
 from .._read._modality import Modality
-from .._read._recipe import N_COMPS, Recipe
+from .._read._recipe import Recipe
 from .._read.links._find import Features, has_peaks, link_sums
 from .._results._pair import Pair
 from .._results._reference import NOISE
 from .._results._result import Part, Result
 from .._utils._checks import counted
-from .._utils._components import leading_components
+from .._utils._components import N_COMPS, leading_components
 from .._utils._scaling import dense, entries, in_double, mean_squares
 from .._utils._types import Array, Operator, Side, Sides
 

@@ -7,11 +7,11 @@ from anndata import AnnData
 from .._model.pair._joint import columns_besides, place_among
 from .._model.pair._matching import Matching
 from .._read._encoder import Encoder, describe_lack, encode, read_new
-from .._read._recipe import N_COMPS, Recipe
+from .._read._recipe import Recipe
 from .._read._samples import padding_beside
 from .._results._pair import Pair
 from .._utils._checks import counted
-from .._utils._components import pca
+from .._utils._components import N_COMPS, pca
 from .._utils._logging import alert, warn
 from .._utils._neighbours import neighbours
 from .._utils._sampling import thin

@@ -24,11 +24,10 @@ from sklearn.preprocessing import normalize
 from .._utils._neighbours import NEIGHBOURS
 from .._utils._sampling import thin
 from .._utils._scaling import unit_rows
-from .._utils._threads import blocks
+from .._utils._threads import blocks, row_blocks
 from .._utils._types import Array
 from ._evidence import UNMATCHED
 from .pair._linked_space import WIDEST_GAP, LinkedSpace
-from .pair._matching import row_blocks
 
 #: The mean of fewer cells is mostly noise.
 FEWEST_CELLS = 5
@@ -114,7 +113,7 @@ def infer(matches: Matches, known: Array, cells: Array) -> Labelling:
             classifier = _Classifier.fit(givers, known, cells, profiles)
             classifier.join(table, points, (1 - left_to_votes) * ~matches.is_given, is_moved=is_moved)
         confusion = profiles.confusion(np.bincount(codes, matches.is_given, count))
-        for rows in row_blocks(table):
+        for rows in row_blocks(*table.shape):
             table[rows] = table[rows] @ confusion
         codes, kept = table.argmax(axis=1), confusion.diagonal()
         likeness, agreement = profiles.cosines(points, codes)
@@ -179,7 +178,8 @@ class LabelProfiles:
     def cosines(self, points: Array, codes: Array) -> tuple[Array, Array]:
         """Return each cell's cosine with its label's mean, and that of the mean of each label's cells, or NaN."""
         means = unit_rows(self.means)
-        likeness = [(self.directions(points[rows]) * means[codes[rows]]).sum(axis=1) for rows in row_blocks(points)]
+        pieces = row_blocks(*points.shape)
+        likeness = [(self.directions(points[rows]) * means[codes[rows]]).sum(axis=1) for rows in pieces]
         received = sp.eye(len(means), dtype=np.float32, format="csr")[codes].T
         agreement = (self.directions(normalize(received, "l1") @ points) * means).sum(axis=1)
         is_measured = np.minimum(received.getnnz(axis=1), self.sizes) >= FEWEST_CELLS
@@ -245,13 +245,11 @@ class _Classifier:
         """Replace the votes by their weighted geometric mean with its own probabilities."""
         learned = self.profiles.measured
         sizes = self.profiles.sizes[learned]
-        pieces = row_blocks(max(votes, points, key=np.size))
-        # A sample is moved under the plan's proportions, which the votes hold already. So all labels then count alike.
-        prior = (
-            sizes**-0.5
-            if is_moved
-            else _presence(sum(self._predict(points[rows]).sum(axis=0) for rows in pieces), sizes)
-        )
+        pieces = row_blocks(*max(votes.shape, points.shape))
+        if is_moved:  # under the plan's proportions, which the votes hold already: so all labels count alike here
+            prior = sizes**-0.5
+        else:
+            prior = _presence(np.sum([self._predict(points[rows]).sum(axis=0) for rows in pieces], axis=0), sizes)
         is_judged = (self.profiles.sizes >= FEWEST_CELLS) & ~self.profiles.is_rare
         for rows in pieces:
             opinion = np.zeros(votes[rows].shape, np.float32)

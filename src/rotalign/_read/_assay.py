@@ -14,17 +14,18 @@ from scipy.sparse.csgraph import connected_components
 
 from .._utils._caller import option, setting
 from .._utils._checks import UnknownNameError, counted, preview
+from .._utils._components import N_COMPS
 from .._utils._logging import alert, log, warn
 from .._utils._sampling import by_group
-from .._utils._scaling import FEWEST_FOR_UNIT_ROWS, dense, varying_columns
+from .._utils._scaling import FEWEST_FOR_UNIT_ROWS, dense, stack, varying_columns
 from .._utils._threads import Outcome
 from .._utils._types import Array, Operator
 from ._droplets import empty_droplets
 from ._embeddings import corrected_embeddings, default_embedding, find_loadings, followed_controls, plain_embeddings
 from ._features import SMALL_PANEL, Kind, declared_kinds
-from ._matrix import Matrix, row_sums, stack
+from ._matrix import Matrix, row_sums
 from ._modality import Modality, one_hot
-from ._recipe import N_COMPS, Recipe, depths, varying_features
+from ._recipe import Recipe, depths, varying_features
 from ._samples import detected, draw, empty_cells, measured_features, with_gaps_filled, with_peaks_merged
 from ._source import X, slot_of
 from ._values import DESCRIPTIONS, JUDGED_CELLS, Scale, amounts_of, need_one_scale

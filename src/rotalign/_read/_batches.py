@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._utils._caller import setting
 from .._utils._checks import preview
-from .._utils._components import pca
+from .._utils._components import N_COMPS, pca
 from .._utils._logging import alert
 from .._utils._neighbours import NEIGHBOURS, neighbours
 from .._utils._sampling import thin
@@ -20,7 +20,7 @@ from ._assay import Representation, sort_barcodes
 from ._features import Kind
 from ._matrix import Matrix, row_sums, without_nan
 from ._modality import Modality, one_hot
-from ._recipe import N_COMPS, VARIABLE_GENES, Recipe
+from ._recipe import VARIABLE_GENES, Recipe
 from ._samples import MANY_UNMEASURED, NO_BATCHES, batch_like_columns, measured_features, with_gaps_filled
 
 #: Batches are sought in this many cells.

@@ -13,15 +13,12 @@ from anndata import AnnData
 
 from .._utils._checks import counted, preview, unknown
 from .._utils._logging import warn
-from .._utils._scaling import dense, entries, in_double, varying_columns
-from .._utils._threads import CELLS_PER_BLOCK, Outcome, blocks
+from .._utils._scaling import dense, entries, in_double, stack, varying_columns
+from .._utils._threads import CELLS_PER_BLOCK, ENTRIES_PER_BLOCK, Outcome, blocks
 from .._utils._types import Array, Operator
 from ._features import is_left_out
 from ._storage import for_each_block, is_in_memory, with_rows_first
-from ._storage import stack as stack
 
-#: Copies of a block this small reuse the same memory.
-_ENTRIES_PER_BLOCK = 1_000_000
 #: anndata reads a file lazily in chunks of this many cells, so longer blocks hold whole chunks.
 _CHUNK = 1000
 #: A sample is a few runs of neighbouring cells, since a file is slow to give up scattered ones.
@@ -169,7 +166,7 @@ class Matrix:
         """The number of cells in a block. A file does not always tell how full it is, so a few cells do."""
         rows = self._runs(10 * _SAMPLE_RUNS)
         (stored,) = for_each_block(self.data, lambda block, _: block.size, [(rows, None)], f"Opening {self.place}")
-        cells = int(np.clip(_ENTRIES_PER_BLOCK // (stored // len(rows) + 1), 1, CELLS_PER_BLOCK))
+        cells = int(np.clip(ENTRIES_PER_BLOCK // (stored // len(rows) + 1), 1, CELLS_PER_BLOCK))
         return cells if cells < _CHUNK else cells - cells % _CHUNK
 
     @cached_property

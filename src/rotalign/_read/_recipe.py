@@ -39,8 +39,7 @@ from ._values import (
     size_range,
 )
 
-#: The numbers of components and of variable genes that are usual for single cells.
-N_COMPS = 30
+#: The number of variable genes that is usual for single cells.
 VARIABLE_GENES = 2000
 #: Components are fitted on this many cells, so that their cost does not grow with the data.
 _SAMPLE = 10_000

@@ -14,10 +14,10 @@ from .._utils._caller import option
 from .._utils._checks import counted, preview
 from .._utils._logging import alert, warn
 from .._utils._sampling import by_group
-from .._utils._scaling import dense
+from .._utils._scaling import dense, stack
 from .._utils._threads import in_threads, row_blocks
 from .._utils._types import Array, Operator
-from ._matrix import Matrix, stack
+from ._matrix import Matrix
 from ._matrix import without_nan as without_nan
 from ._modality import Modality, as_texts, column, find_column, groups, one_hot
 from .links._positions import OVERLAPPING, feature_positions

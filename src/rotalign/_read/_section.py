@@ -14,13 +14,14 @@ from sklearn.preprocessing import StandardScaler
 
 from .._utils._caller import option
 from .._utils._checks import counted, preview, unknown
+from .._utils._components import N_COMPS
 from .._utils._logging import alert, log, warn
 from .._utils._scaling import Projection, dense, varying_columns
 from .._utils._types import Array, Operator, Sides
 from ._assay import FEWEST_CELLS, Representation
 from ._matrix import Matrix
 from ._modality import PREPARED, Modality
-from ._recipe import N_COMPS, Recipe, varying_features
+from ._recipe import Recipe, varying_features
 from ._values import JUDGED_CELLS, Scale, amounts_of, need_one_scale
 from .links._find import find, link_sums
 from .links._names import match_features

@@ -14,7 +14,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._utils._logging import progress
-from .._utils._scaling import dense
+from .._utils._scaling import stack
 from .._utils._threads import Outcome, blocks, in_threads, serial_blas, thread_count
 from .._utils._types import Array, Operator
 
@@ -171,10 +171,3 @@ def _taken(data: Any, rows: Array) -> Any:
     block.indptr = starts - starts[0]
     block.has_canonical_format = True  # or SciPy would scan it to find out
     return block
-
-
-def stack(parts: list[Operator]) -> Operator:
-    """Join blocks of rows, which stay sparse if all are. A single block is not copied."""
-    if len(parts) == 1:
-        return parts[0]
-    return sp.vstack(parts, format="csr") if all(map(sp.issparse, parts)) else np.concatenate(list(map(dense, parts)))

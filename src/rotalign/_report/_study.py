@@ -9,6 +9,7 @@ import pandas as pd
 from natsort import natsorted
 
 from .._model._evidence import SUPPORTED, UNMATCHED, WORST_FIRST, shown_z
+from .._model._labels import FEWEST_CELLS
 from .._read._embeddings import plain_embeddings
 from .._read._matrix import Matrix
 from .._read._modality import Modality, label_sizes
@@ -26,8 +27,6 @@ from ._shared import HELD_OUT, MOST_CELLS, Content, cell_types, chosen_labels, c
 _ADVICE = "What shifts all of a sample's types alike is removed, unless it is a named condition: see below."
 #: Cells are drawn in equal shares, and never fewer than this, so that a small sample shows too.
 _FEWEST_OF_A_SAMPLE = 50
-#: Components need a few cells.
-_FEWEST_CELLS = 5
 _PANELS_IN_A_ROW = 3
 _PANEL_INCHES = 3.3
 #: A legend takes this width for each column of twenty names, and has three columns at the most.
@@ -94,7 +93,7 @@ def _before_and_after(study: Study, colourings: list[Groups]) -> str:
     notes = []
     for part in study.parts:
         drawn = part.where(np.random.default_rng(0).permutation(np.flatnonzero(np.isin(part.cells, cells))))
-        if len(drawn.rows) >= _FEWEST_CELLS:
+        if len(drawn.rows) >= FEWEST_CELLS:
             notes.append(panel(f"{part.modality.name} before", partial(_add_before, views, study, *drawn)))
     views.append(_View("after", cells, plane(study.space.points[cells])))
     some = f" {len(cells):,} random cells are drawn, from all samples alike." if len(cells) < study.n_cells else ""

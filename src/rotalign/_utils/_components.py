@@ -15,7 +15,9 @@ from ._types import Array, Operator
 N_COMPS = 30
 #: Power iterations that set the directions of cell types apart from the noise, and the spare axes that speed them up.
 ROUGH = 3
-_SPARE_AXES = 10
+SPARE_AXES = 10
+#: The axes of rare types are sought among so many cells, those that the leading axes explain least.
+ODD_CELLS = 500
 #: ARPACK squares it, so the axes are as exact as single precision can hold them.
 _ARPACK_TOLERANCE = 1e-4
 #: `leading_components` fits its axes on this many cells, so that their cost does not grow with the data.
@@ -117,7 +119,7 @@ def _all_axes(rows: Array) -> tuple[Array, Array]:
 
 def _rough_axes(rows: Operator, count: int, iterations: int) -> tuple[Array, Array]:
     """Approximate the leading singular values and right singular vectors, by subspace iteration."""
-    width = min(count + _SPARE_AXES, *rows.shape)
+    width = min(count + SPARE_AXES, *rows.shape)
     basis = np.random.default_rng(0).standard_normal((rows.shape[1], width)).astype(rows.dtype)
     for _ in range(iterations):
         # LU keeps the columns apart several times sooner than QR would.

@@ -13,6 +13,8 @@ from ._types import Array, Operator
 
 #: With fewer columns, a row's length is too much of what it says.
 FEWEST_FOR_UNIT_ROWS = 4
+#: Values are cut off this many deviations from the mean, so that a gene seen in a few cells makes no axis.
+CLIP = 10
 #: Within this many rows, nearly every column that the first row holds has shown a second value.
 _FIRST_ROWS = 16
 #: Genes are compared within this many bins of their mean, as in scanpy.
@@ -30,6 +32,13 @@ def dense(values: Operator) -> Array:
         rows, columns = values.shape
         return np.asarray(values @ np.eye(columns) if columns <= rows else (values.T @ np.eye(rows)).T)
     return np.asarray(values.toarray() if sp.issparse(values) else values)
+
+
+def stack(parts: list[Operator]) -> Operator:
+    """Join blocks of rows, which stay sparse if all are. A single block is not copied."""
+    if len(parts) == 1:
+        return parts[0]
+    return sp.vstack(parts, format="csr") if all(map(sp.issparse, parts)) else np.concatenate(list(map(dense, parts)))
 
 
 def canonical(values: Operator) -> sp.csr_matrix:
@@ -95,6 +104,17 @@ def standardised(values: Array) -> Array:
     """Centre points and scale them to a mean squared length of 1."""
     centred = values - values.mean(axis=0, dtype=np.float64).astype(values.dtype)
     return np.asarray(centred / float(np.sqrt(squared_lengths(centred).mean()) or 1))
+
+
+def clipped(values: Operator, factors: Array, limits: Array) -> Operator:
+    """Return `values * factors` in single precision, within each column's `limits` (2, columns). Sparse zeros stay."""
+    factors, (lowest, highest) = factors.astype(np.float32), limits.astype(np.float32)
+    if not sp.issparse(values):
+        return np.clip(values * factors, lowest, highest, dtype=np.float32)
+    values = values.tocsr()
+    columns = values.indices.astype(np.intp)  # or each look-up would convert them again
+    scaled = np.clip(values.data * factors[columns], lowest[columns], highest[columns], dtype=np.float32)
+    return sp.csr_matrix((scaled, values.indices, values.indptr), values.shape)
 
 
 def z_scores(values: Operator, weights: Array, noise: Array) -> Operator:

@@ -16,8 +16,8 @@ Outcome = TypeVar("Outcome")
 
 #: A step that reads or copies cells takes this many at a time.
 CELLS_PER_BLOCK = 20_000
-#: A thread takes this many entries of a table at a time, so copies are small and Ctrl-C is answered soon.
-ENTRIES_PER_BLOCK = 2_000_000
+#: A thread takes this many entries of a table at a time, so copies reuse their memory and Ctrl-C is soon answered.
+ENTRIES_PER_BLOCK = 1_000_000
 #: A tile of a product stays in the processor's cache while it is worked on.
 _ENTRIES_PER_TILE = 200_000
 #: With fewer rows, BLAS spends longer packing the other factor than multiplying.

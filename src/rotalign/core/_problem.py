@@ -21,8 +21,9 @@ _CHEAP_PAIRS = 2_000_000
 _TRUNCATION = 0.03
 #: Beyond this many cells, a factor keeps the precision of its features: it is among the largest arrays of a fit.
 _MOST_CELLS_IN_DOUBLE = 20_000
-#: The marginal error that is good enough while M is still moving.
+#: The marginal error that is good enough while M is still moving, and that of a final plan.
 ROUGH = 0.03
+FINE = 1e-3
 #: The most Sinkhorn iterations for one step's plan. The next step goes on from where they ended.
 _INNER_ITERATIONS = 1000
 #: A plan is solved this many times more finely than M last moved, so that its error does not pass for a move.
@@ -122,7 +123,7 @@ def alternate(
     *,
     max_iter: int,
     tol: float,
-    marginal_tol: float = 1e-3,
+    marginal_tol: float = FINE,
     approximate: bool = False,
     watch: Callable[[Coupling], None] | None = None,
 ) -> Solution:

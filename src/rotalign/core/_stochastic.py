@@ -15,7 +15,7 @@ from ._backends._tiles import FLOOR
 from ._cost import Cost
 from ._coupling import Coupling
 from ._dual import tilt
-from ._problem import Problem, Solution
+from ._problem import FINE, Problem, Solution
 from ._transform import Transform, relative_change, squared_norm
 
 #: The cells a side of one minibatch.
@@ -30,8 +30,6 @@ _BATCHES_PER_MOMENT = 6
 #: A step must bring this share of the gain that it promises. It is halved until it does, or is the shortest.
 _ARMIJO = 0.1
 _SHORTEST_STEP = 1 / 64
-#: The marginal error of the final plan.
-_FINAL_TOLERANCE = 1e-3
 
 
 def descend(
@@ -77,8 +75,8 @@ def descend(
             reversals += 1
         if changes[-1] <= tol:
             break
-    draft = problem.draft().plan(transform, dual.potentials.target, tol=_FINAL_TOLERANCE)
-    coupling = problem.plan(transform, draft.g, tol=_FINAL_TOLERANCE)
+    draft = problem.draft().plan(transform, dual.potentials.target, tol=FINE)
+    coupling = problem.plan(transform, draft.g, tol=FINE)
     objectives[-1] = problem.objective(transform, coupling.objective)
     return Solution(transform, coupling, objectives, changes, changes[-1] <= tol and coupling.converged)
 

@@ -13,6 +13,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._read._cell_table import BARCODE
+from .._read._features import WIDEST_PANEL
 from .._read._joining import append_to_names, input_labels, join_samples, storable
 from .._read._modality import Modality, modalities_of
 from .._read.links._names import match_features
@@ -30,8 +31,6 @@ from ._read import KIND_NAMES, as_modalities, mixed_types
 
 #: Parts are one modality if this share of the narrower one's features is in the other.
 _SHARED_FEATURES = 0.1
-#: A matrix that is wider than this, and says nothing of itself, holds genes.
-_WIDEST_PANEL = 500
 
 
 class Input(NamedTuple):
@@ -201,7 +200,7 @@ class _Group:
 
     @classmethod
     def of(cls, side: Modality) -> "_Group":
-        kind = side.kind or ("rna" if side.adata.n_vars > _WIDEST_PANEL else None)
+        kind = side.kind or ("rna" if side.adata.n_vars > WIDEST_PANEL else None)
         has_peaks = kind == "atac" and 2 * len(feature_positions(side.adata.var[[]])) > side.adata.n_vars
         return cls(kind, side.adata.var[~side.adata.var_names.duplicated()], has_peaks)
 

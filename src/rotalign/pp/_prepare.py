@@ -10,11 +10,12 @@ from mudata import MuData
 from .._read._assay import describe_reading, sort_barcodes
 from .._read._features import Kind
 from .._read._modality import Modality, PerModality, modalities_of
-from .._read._recipe import N_COMPS, Recipe
+from .._read._recipe import Recipe
 from .._results._derived import write_prepared
 from .._results._slots import check_unclaimed
 from .._results._writable import writable
 from .._utils._checks import check_choice, check_range
+from .._utils._components import N_COMPS
 from .._utils._logging import log
 from .._utils._scaling import dense
 from .._utils._types import Array

@@ -102,3 +102,13 @@ def test_a_type_of_which_few_cells_are_labelled_keeps_its_share():
 def test_labels_help_where_a_small_panel_mixes_the_types(given):
     # With the links alone, 0.80 of the cells are right.
     assert across.with_knowledge("cortex_osmfish", "whole", given)["accuracy"] > 0.88
+
+
+@pytest.mark.usefixtures("data_folder")
+@pytest.mark.filterwarnings("ignore:The alignment is doubtful")
+def test_cells_that_labels_leave_free_are_no_worse_off():
+    # The merged CD8 T cells have only the links to keep them from the CD4 T cells, which this sample lacks.
+    alone, coarser = (
+        across.with_knowledge("pbmc_adt", "depleted", given) for given in ("links alone", "coarser labels")
+    )
+    assert coarser["accuracy"] > alone["accuracy"]

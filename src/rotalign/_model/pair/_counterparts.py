@@ -71,7 +71,9 @@ class Types(NamedTuple):
             pooled = pooling(narrow.levels.whole, groups.weights)
             return cls(groups, pooled, np.minimum(pooled @ narrow.enrichment / _PRESENT, 1))
         pooled = pooling(narrow.levels.part, groups.weights)
-        presence = np.ones(len(pooled)) if by_peaks else marker_limit(narrow.levels, narrow.plan, pooled) ** 0.5
+        presence = (
+            np.ones(len(pooled)) if by_peaks else marker_limit(narrow.levels, groups.mean(narrow.shares), pooled) ** 0.5
+        )
         return cls(groups, pooled, presence)
 
 

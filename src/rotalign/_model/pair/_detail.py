@@ -13,9 +13,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import zscore
 
-from ..._utils._components import ROUGH, pca
+from ..._utils._components import ODD_CELLS, ROUGH, pca
 from ..._utils._sampling import thin
 from ..._utils._scaling import (
+    CLIP,
+    clipped,
     dispersion_scores,
     mean_squares,
     noise_edge,
@@ -41,11 +43,8 @@ _LEAST_KEPT = 0.6
 _MOST_ENTRIES_HELD = 100_000_000
 #: The term is learned from this many cells a side.
 _MOST_CELLS = 60_000
-#: Added to each variance, as a share of the mean one, and the most deviations that a value counts for.
+#: Added to each variance, as a share of the mean one, so that a gene seen in a few cells makes no axis.
 _VARIANCE_FLOOR = 0.1
-_CLIP = 10
-#: The axes are fitted on typical cells, and on so many that their leading axes explain least.
-_ODD_CELLS = 500
 #: The fewest and the most axes. Between them, all that stand above the noise are kept.
 _AXES = (20, 60)
 #: Axes are divided by this power of their deviation, so that the weaker ones count.
@@ -132,7 +131,7 @@ def detail_of(links: Links, views: Sides[Array], weights: Sides[Array]) -> tuple
 
         def with_odd(side: Side) -> Array:
             order = np.argsort(-_residuals(scaled[side], scalers[side].centre, leading), kind="stable")
-            return np.r_[taught[side], order[~np.isin(order, taught[side])][:_ODD_CELLS]]
+            return np.append(taught[side], order[~np.isin(order, taught[side])][:ODD_CELLS])
 
         taught = in_threads(with_odd, list(Side))
     none = np.zeros((len(links.weights), 0), np.float32)
@@ -168,13 +167,7 @@ class _Scaler(NamedTuple):
         return cls(factors.astype(np.float32), (means * factors).astype(np.float32))
 
     def __call__(self, values: Operator) -> Operator:
-        lowest, highest = self.centre - _CLIP, self.centre + _CLIP
-        if not sp.issparse(values):
-            return np.clip(values * self.factors, lowest, highest, dtype=np.float32)
-        values = values.tocsr()
-        columns = values.indices
-        entries = np.clip(values.data * self.factors[columns], lowest[columns], highest[columns], dtype=np.float32)
-        return sp.csr_matrix((entries, columns, values.indptr), values.shape)
+        return clipped(values, self.factors, np.stack([self.centre - CLIP, self.centre + CLIP]))
 
 
 def _centred(scaled: list[Operator], rows: list[Array], scalers: Sides[_Scaler]) -> Operator:

@@ -13,7 +13,7 @@ from ..._utils._scaling import standardised
 from ..._utils._types import Array, Operator, Side, Sides
 from ...core._cost import Cost, join
 from ...core._coupling import Coupling
-from ...core._problem import ROUGH, Problem, Solution, alternate
+from ...core._problem import FINE, ROUGH, Problem, Solution, alternate
 from ...core._sinkhorn import solve
 from ...core._stochastic import descend
 from ...core._transform import Dense, Factored, Transform
@@ -33,8 +33,6 @@ _COARSE = 1000
 _PROBES = 300
 #: The most runs of the loop in search of the sparsity or rank asked for.
 _RECALIBRATIONS = 6
-#: The marginal error of a final plan.
-_FINAL_TOLERANCE = 1e-3
 #: Beyond this many pairs, passes are saved by looser tolerances.
 _LARGE_PAIRS = 10_000_000
 #: The error left in a large plan to landmarks. Below it, many passes go to a trickle between distant clusters.
@@ -122,7 +120,7 @@ def finish(task: Task, settings: Settings, rng: np.random.Generator) -> Finished
     is_rough = task.detail is not None and _is_large(task.problem)
     if solver == "landmark":
         return _on_landmarks(task, settings, rng, ROUGH if is_rough else _LARGE_TOLERANCE)
-    return _on_cells(task, settings, rng, ROUGH if is_rough else _FINAL_TOLERANCE)
+    return _on_cells(task, settings, rng, ROUGH if is_rough else FINE)
 
 
 def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator, tol_if_large: float) -> Finished:
@@ -141,13 +139,13 @@ def _on_landmarks(task: Task, settings: Settings, rng: np.random.Generator, tol_
     between_samples = pooled(problem, sample).draft()  # its plans only move M
     on_sample = Task(between_samples, _pooled_start(initial, sample), sample_views, target_sample.mean(display))
     # Samples stand for all cells no more exactly than this.
-    roughest = 2 * tol_if_large if _is_large(between_samples) else _FINAL_TOLERANCE
-    marginal_tol = float(np.clip(settings.tol, _FINAL_TOLERANCE, roughest))
+    roughest = 2 * tol_if_large if _is_large(between_samples) else FINE
+    marginal_tol = float(np.clip(settings.tol, FINE, roughest))
     fitted = _on_cells(on_sample, settings, rng, marginal_tol)
 
     to_landmarks = pooled(problem, Sides(None, groups.target))
     state = _lift(to_landmarks, fitted.problem, fitted.solution, source_sample)
-    coupling = _final_plan(state, groups.source, rng, tol_if_large if _is_large(to_landmarks) else _FINAL_TOLERANCE)
+    coupling = _final_plan(state, groups.source, rng, tol_if_large if _is_large(to_landmarks) else FINE)
     converged = fitted.solution.converged and coupling.converged
     return Finished(
         problem=state.problem,
@@ -171,7 +169,7 @@ def _final_plan(state: _State, source: Groups, rng: np.random.Generator, tol: fl
     if cells // _THINNING > 2 * LANDMARKS:  # or they would know no more than the first sample did
         _, thinned = source.sample(cells // _THINNING, rng)
         from_thinned = pooled(problem, Sides(thinned, None))
-        start = from_thinned.plan(transform, start, tol=_FINAL_TOLERANCE, max_iter=_THINNED_PASSES).g
+        start = from_thinned.plan(transform, start, tol=FINE, max_iter=_THINNED_PASSES).g
     return problem.plan(transform, start, tol=tol)
 
 

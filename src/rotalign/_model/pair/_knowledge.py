@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ..._read._storage import stack
+from ..._utils._scaling import stack
 from ..._utils._threads import in_threads, row_blocks
 from ..._utils._types import Array, Operator, Side, Sides
 

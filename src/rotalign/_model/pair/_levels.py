@@ -16,8 +16,8 @@ from ..._utils._types import Array, Sides
 _STARTS = 16
 #: The shares of the groups settle in a few steps.
 _STEPS = 6
-#: Added to each group's share, so that a few cells can still be of a type that the others are not.
-_LEAST_SHARE = 0.01
+#: Added to each group's share, in the search and after it, so that a few cells can still be of another type.
+OPEN_SHARE = 0.01
 #: Only the features that vary most in the whole are matched. The others add noise.
 _MOST_FEATURES = 600
 #: Differences between groups count this many times as much as their mean, which the assay distorts more.
@@ -64,7 +64,7 @@ class Levels(NamedTuple):
             # The offset is the assay's. So each group is assigned as if the part's mean lay at that of its matches.
             closeness = products + (slopes[:, None] * (shares @ gram - squares / 2))[:, None]
             likelihoods = (len(mean) * slopes / noise)[:, None, None] * closeness
-            plans = softmax(likelihoods + np.log(shares + _LEAST_SHARE)[:, None], axis=2)
+            plans = softmax(likelihoods + np.log(shares + OPEN_SHARE)[:, None], axis=2)
             shares = weights.source @ plans
 
             # Least squares on the differences and on the mean, each weighed by its precision.

@@ -12,7 +12,7 @@ from ..._utils._logging import progress
 from ..._utils._neighbours import neighbours
 from ..._utils._sampling import systematic_sample
 from ..._utils._scaling import dense
-from ..._utils._threads import CELLS_PER_BLOCK, blocks, in_threads, thread_count
+from ..._utils._threads import CELLS_PER_BLOCK, blocks, in_threads, row_blocks, thread_count
 from ..._utils._types import Array, Operator, Side, Sides
 from ...core import Coupling
 from ...core._backends import _tiles
@@ -21,19 +21,12 @@ from ...core._problem import Problem
 
 #: The weight left to a cell that is not to count: its logarithm must stay finite.
 _NO_WEIGHT = 1e-300
-#: Tables of cells by classes are worked on in blocks of this many entries, so that no step copies them whole.
-_ENTRIES_PER_BLOCK = 500_000
 #: Landmarks are drawn in this many batches, each of which fills the gaps that the earlier ones left.
 _ROUNDS = 8
 #: A cell's chance grows with this power of its distance, so that a few far cells outweigh many near ones.
 _DISTANCE_POWER = 4
 #: Left to cells that lie on a landmark, so that a round always has enough cells to draw.
 _LEAST_CHANCE = 1e-30
-
-
-def row_blocks(table: Array) -> list[slice]:
-    """Cut a table into blocks of rows whose copies are small."""
-    return blocks(len(table), max(_ENTRIES_PER_BLOCK // table.shape[1], 1))
 
 
 @dataclass(frozen=True)
@@ -157,7 +150,7 @@ class Matching:
         offsets = coupling.column_offsets
         in_threads(count, coupling.backend.row_blocks(thread_count()))
         if len(places) < cells:
-            for rows in row_blocks(shares):
+            for rows in row_blocks(*shares.shape):
                 shares[rows] = shares[places[self.groups.members[rows]]]
         return shares
 

@@ -52,11 +52,6 @@ class Placement:
         return self.narrowness >= NARROW
 
     @property
-    def plan(self) -> Array:
-        """The part's groups by the whole's."""
-        return np.asarray(self.populations.source.groups.mean(self.shares))
-
-    @property
     def enrichment(self) -> Array:
         """For each group of the whole, its share of the part over its share of the whole."""
         part, whole = self.populations

@@ -13,7 +13,7 @@ from ...core._cost import Cost, join
 from ...core._sinkhorn import solve
 from ._counterparts import masses
 from ._geometry import DISTINCT, Rivals
-from ._levels import pooling
+from ._levels import OPEN_SHARE, pooling
 from ._placement import NARROW, Placement
 from ._population import GROUP_COUNTS, Population
 from ._prior import Estimate, LearnedMap, Prior, as_directions, mean_term
@@ -29,8 +29,6 @@ _GEOMETRY_SHARES = (0.5, 0.5, 0.5, 0.5, 0.5, 0, 0)
 _EPSILON = 0.15
 #: In cosines. A pure sample's cost has next to no spread, and ε would fall until the plan is all on one cell.
 _LEAST_SPREAD = 0.08
-#: Added to each group's enrichment, so that the loop can still find a type that the search missed.
-_LEAST_ENRICHMENT = 0.01
 #: Between these distances of the two compositions, the search's comes to be believed. Halves of one sample reach the
 #: first by chance, and lose 0.02 on fine types if it is believed. Samples that lack a type gain 0.015.
 _UNLIKE = (0.25, 0.4)
@@ -120,7 +118,7 @@ def _from_placement(priors: Sequence[Prior], placement: Placement) -> Estimate:
     part, whole = placement.populations
     share = float(np.interp(placement.narrowness, (NARROW / 2, NARROW), (0, 1)))
     # Single cells tell fine types apart better than groups do, so like groups share their weight.
-    enrichment = pooling(placement.levels.whole, whole.group_weights()) @ placement.enrichment + _LEAST_ENRICHMENT
+    enrichment = pooling(placement.levels.whole, whole.group_weights()) @ placement.enrichment + OPEN_SHARE
     distance = whole.group_weights() @ np.abs(enrichment - 1) / 2
     # A whole of a few hundred cells has fewer and noisier groups, and the search then strays further by chance.
     distance *= len(enrichment) / GROUP_COUNTS[0]

@@ -59,7 +59,7 @@ class _Columns(NamedTuple):
         numbers = np.arange(len(kept.weights)) if kept.origin is None else kept.origin
         used = numbers[varying_columns(values.source) & varying_columns(values.target)]
         prior = LinkPrior.of(values, kept.weights, populations, noise=kept.noise)
-        return prior and cls(prior, used, len(links.weights))
+        return cls(prior, used, len(links.weights)) if prior else None
 
     def only(self, is_seen: Array | None) -> LinkPrior:
         """Take the weight from the other columns."""

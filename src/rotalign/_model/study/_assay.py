@@ -11,13 +11,12 @@ import scipy.sparse as sp
 
 from ..._read._assay import Reader, describe_reading, read_assay
 from ..._read._features import SMALL_PANEL
-from ..._read._matrix import stack
 from ..._read._modality import Modality, one_hot
 from ..._read._recipe import VARIABLE_GENES, Recipe
 from ..._utils._logging import log
 from ..._utils._sampling import by_group
-from ..._utils._scaling import Projection, dense, dispersion_scores, entries, varying_columns
-from ..._utils._threads import blocks
+from ..._utils._scaling import CLIP, Projection, clipped, dense, dispersion_scores, entries, stack, varying_columns
+from ..._utils._threads import CELLS_PER_BLOCK, blocks
 from ..._utils._types import Array, Operator
 from ..pair._knowledge import LinkReader, Step, as_it_is
 from ._axes import rare_axes, residuals
@@ -26,13 +25,9 @@ from ._maps import ENOUGH_CELLS, Sample, matched, measured_mean, prototype_profi
 from ._prototypes import TINY, Occupancy, at_cells, prototype_means
 from ._space import Space
 
-#: Cells are corrected in blocks, so that no step copies a whole large sample.
-_CELLS_PER_BLOCK = 20_000
 #: In a smaller study, a type that is too rare to shape the leading axes has too few cells to be told from noise.
 _HAS_RARE_TYPES = 10_000
-#: Values are cut off this many deviations from the mean, so that a gene seen in a few cells makes no axis.
-_CLIP = 10
-#: Added to each variance, as a share of the mean one, for the same reason.
+#: Added to each variance, as a share of the mean one, so that a gene seen in a few cells makes no axis.
 _VARIANCE_FLOOR = 0.15
 #: From this share of entries that are not 0, dense products are quicker than sparse ones.
 _DENSE_FROM = 0.15
@@ -72,17 +67,12 @@ class Units:
         spreads = np.sqrt(variances + has_genes * _VARIANCE_FLOOR * variances.mean())
         spreads[spreads == 0] = 1
         means = study_mean(samples) / spreads
-        return cls(selected, sizes, spreads, np.stack([means - _CLIP, means + _CLIP]))
+        return cls(selected, sizes, spreads, np.stack([means - CLIP, means + CLIP]))
 
     def __call__(self, sample: int, values: Operator) -> Operator:
         """Scale a sample's values of the selected features."""
-        factors = (1 / (self.spreads * self.sizes[sample])).astype(np.float32)
-        lowest, highest = self.limits.astype(np.float32)
-        if not sp.issparse(values) or len(entries(values)) > _DENSE_FROM * np.prod(values.shape):
-            return np.clip(dense(values) * factors, lowest, highest, dtype=np.float32)
-        columns = values.indices
-        data = np.clip(values.data * factors[columns], lowest[columns], highest[columns], dtype=np.float32)
-        return sp.csr_matrix((data, columns, values.indptr), values.shape)
+        is_full = len(entries(values)) > _DENSE_FROM * np.prod(values.shape)
+        return clipped(dense(values) if is_full else values, 1 / (self.spreads * self.sizes[sample]), self.limits)
 
 
 @dataclass(frozen=True)
@@ -229,8 +219,8 @@ class Assay:
             correct = correct.for_links()
 
         def read_corrected(cells: Array, columns: Array | None = None, step: Step = as_it_is) -> Operator:
-            if len(cells) > _CELLS_PER_BLOCK:
-                pieces = blocks(len(cells), _CELLS_PER_BLOCK)
+            if len(cells) > CELLS_PER_BLOCK:
+                pieces = blocks(len(cells))
                 return stack([read_corrected(cells[piece], columns, step) for piece in pieces])
             values = read(cells)
             groups = [(sample, rows) for sample, rows in enumerate(by_group(self.samples.codes[cells])) if len(rows)]

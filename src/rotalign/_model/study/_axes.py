@@ -6,13 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh
 
-from ..._utils._components import ROUGH, pca
+from ..._utils._components import ODD_CELLS, ROUGH, pca
 from ..._utils._scaling import dense, noise_edge, squared, squared_lengths
 from ..._utils._types import Array
 from ._maps import Sample, variance_within
 
-#: Rare types are sought among so many cells, those that the leading axes explain least.
-_ODD_CELLS = 500
 _MOST_AXES = 15
 #: A class's mean counts in a feature by what it has beyond so many standard errors.
 _NOISE = 1.0
@@ -28,7 +26,7 @@ def residuals(part: Sample, axes: Array, share: float) -> Array:
     lengths = squared(values) @ part.gains**2 + values @ (2 * part.gains * part.shifts)
     scores = part.scores(axes)
     # A rare type may lie all in one part, so a part gives several times its share.
-    count = int(_ODD_CELLS * np.clip(5 * share, 0.1, 1))
+    count = int(ODD_CELLS * np.clip(5 * share, 0.1, 1))
     rows = np.argsort(squared_lengths(scores) - lengths, kind="stable")[:count]
     return np.asarray(dense(values[rows]) * part.gains + part.shifts - scores[rows] @ axes.T, np.float32)
 
@@ -37,9 +35,9 @@ def rare_axes(parts: Iterable[Array], axes: Array) -> Array:
     """Return the directions in which several of the largest `residuals` agree."""
     odd = np.empty((0, len(axes)), np.float32)
     for part in parts:
-        bar = squared_lengths(odd[-1:])[0] if len(odd) == _ODD_CELLS else 0
+        bar = squared_lengths(odd[-1:])[0] if len(odd) == ODD_CELLS else 0
         odd = np.concatenate([odd, part[squared_lengths(part) > bar]])
-        odd = odd[np.argsort(-squared_lengths(odd), kind="stable")[:_ODD_CELLS]]
+        odd = odd[np.argsort(-squared_lengths(odd), kind="stable")[:ODD_CELLS]]
     count = min(_MOST_AXES, len(odd), len(axes) - axes.shape[1])
     if not count:
         return axes[:, :0]

@@ -10,10 +10,9 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag, helmert
 
 from ..._read._assay import FEWEST_CELLS
-from ..._read._storage import stack
 from ..._utils._logging import progress
 from ..._utils._sampling import by_group
-from ..._utils._scaling import squared_lengths, unit_rows
+from ..._utils._scaling import squared_lengths, stack, unit_rows
 from ..._utils._threads import in_threads
 from ..._utils._types import Array, Operator
 from .._evidence import FEWEST_ITEMS, against_all_partners, split

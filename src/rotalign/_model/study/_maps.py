@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 from scipy.linalg import qr
 
+from ..._utils._components import SPARE_AXES
 from ..._utils._scaling import Projection, dense, mean_squares, squared, unit_rows
 from ..._utils._threads import in_threads
 from ..._utils._types import Array, Operator
 from ._prototypes import TINY, Occupancy
 
 COMPONENTS = 35
-#: Spare directions and power iterations of the randomised SVD. Rough axes take half as many iterations.
-_SPARE_AXES = 10
+#: Rough axes take half as many.
 _POWER_ITERATIONS = 6
 #: In peaks, the axes of cell types stand only a little above the noise.
 _POWER_ITERATIONS_FOR_PEAKS = 12
@@ -193,7 +193,7 @@ def components(
     width, cells = len(samples[0].measured), sum(map(len, samples))
     among = np.ones(width, bool) if among is None else among
     count = min(COMPONENTS, int(among.sum()), cells - 1)
-    axes = rng.standard_normal((width, min(count + _SPARE_AXES, int(among.sum()))), np.float32) * among[:, None]
+    axes = rng.standard_normal((width, min(count + SPARE_AXES, int(among.sum()))), np.float32) * among[:, None]
     holds_peaks = samples[0].holds_peaks
     some = samples
     if most and cells > most and not holds_peaks:
