@@ -17,7 +17,7 @@ from .._results._derived import Received
 from .._results._result import Direction, Part, Result, cells_of
 from .._utils._caller import option
 from .._utils._checks import check_memory
-from .._utils._threads import row_blocks
+from .._utils._threads import row_blocks, with_serial_blas
 from .._utils._types import Array
 
 #: A type is supported if its cells' mean probability, times their mean mass, is at least this.
@@ -59,6 +59,7 @@ class Transfer:
         return Received(labels, self.certainty, self.probabilities, self.types["verdict"].to_numpy(object))
 
 
+@with_serial_blas
 def transfer(result: Result, direction: Direction, label_keys: Sequence[str]) -> dict[str, Transfer]:
     """Transfer some columns of labels. Each of a reference's levels is made to agree with the next coarser one."""
     if result.atlas and direction.receivers[0] is result.atlas:

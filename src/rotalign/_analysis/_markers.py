@@ -14,6 +14,7 @@ from .._results._pair import Pair
 from .._results._result import Direction, Part, Result
 from .._utils._checks import counted
 from .._utils._sampling import thin
+from .._utils._threads import with_serial_blas
 from .._utils._types import Array, Side, Sides
 from ._feature_links import correlations
 from ._labels import transfer
@@ -51,6 +52,7 @@ class MarkerTable:
     notes: list[str]
 
 
+@with_serial_blas
 def marker_table(result: Result, groupby: str, n_links: int) -> MarkerTable:
     """Group both sides' cells, choose the links, and compare them."""
     giver = _labelled_part(result, groupby)

@@ -63,6 +63,15 @@ class Reader:
             return self.seen.read(None, self.by_recipe(step), tags=self.samples.codes[rows])
         return self.matrix.read(rows, self.by_recipe(step), tags=self.samples.codes[rows])
 
+    def read_drawn(self) -> list[Operator]:
+        """Return each sample's drawn cells, normalised."""
+        if self.seen is None:
+            matrix, rows = self.matrix, self.drawn
+        else:
+            matrix, rows = self.seen, np.arange(len(self.drawn))
+        samples = zip(by_group(self.samples.codes[self.drawn]), self.recipes, strict=True)
+        return [matrix.read(rows[cells], recipe.normalise) for cells, recipe in samples]
+
     def place(self, step: Callable[[int, Operator], Operator], rows: Array, columns: Array | None = None) -> Operator:
         """Return `step(sample, values)` for some cells in their given order, from their normalised `columns`."""
         normalise = self.by_recipe(lambda recipe, block: recipe.normalise(block, columns))

@@ -251,7 +251,9 @@ class Recipe:
         kept = block if columns is None else block[:, columns]
         scaled = np.repeat((self.total / np.where(totals > 0, totals, 1)).astype(np.float32), np.diff(kept.indptr))
         scaled *= kept.data.astype(np.float32, copy=False)
-        scaled *= (self.factors if columns is None else self.factors[columns]).astype(np.float32).take(kept.indices)
+        factors = self.factors if columns is None else self.factors[columns]
+        if (factors != 1).any():  # chosen genes need none, and the look-up is a third of the work
+            scaled *= factors.astype(np.float32).take(kept.indices)
         # NumPy vectorises `log` and not `log1p`. They differ by at most 1e-7.
         scaled += 1
         indices = kept.indices.copy() if kept is block else kept.indices  # those of the block may be the user's

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from .._utils._scaling import FEWEST_FOR_UNIT_ROWS, dense, entries
+from .._utils._scaling import FEWEST_FOR_UNIT_ROWS, canonical, dense, entries, in_double
 from .._utils._types import Array, Operator
 from ._features import SMALL_PANEL, Kind
 from ._matrix import row_sums
@@ -219,7 +219,7 @@ def _sizes(sample: Operator) -> Array:
 
 
 def _stored(sample: Operator) -> sp.csr_matrix:
-    values = sp.csr_matrix(sample, dtype=np.float64, copy=True)
+    values = in_double(canonical(sample).copy())
     values.eliminate_zeros()
     return values
 

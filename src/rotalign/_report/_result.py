@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from .._results._result import Result
+from .._utils._threads import with_serial_blas
 from ._page import banner, page, section, settings, warning_notes
 from ._pair import content_of_pair, content_of_query
 from ._shared import Content
@@ -20,6 +21,7 @@ _CONTENTS: dict[str, Callable[[Any], Content]] = {
 }
 
 
+@with_serial_blas
 def page_on(result: Result, warnings: Sequence[str] = ()) -> str:
     """Return the page, with the warnings of its run."""
     content = _CONTENTS[result.TOOL](result)

@@ -4,8 +4,8 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
 import scipy.linalg  # noqa: F401  # numba multiplies with SciPy's BLAS, so the controller must see it
@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Arguments = ParamSpec("Arguments")
 
 #: A step that reads or copies cells takes this many at a time.
 CELLS_PER_BLOCK = 20_000
@@ -65,6 +66,21 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+
+
+def with_serial_blas(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Leave the cores to our own threads, in a job of many small products.
+
+    NumPy, SciPy and scikit-learn each have a pool of threads that spin after a product, and so hold up the next pool.
+    A study of 10,000 cells then takes twice as long, and a logistic regression ten times.
+    """
+
+    @wraps(function)
+    def held(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
+        with serial_blas:
+            return function(*arguments, **options)
+
+    return held
 
 
 def thread_count() -> int:

@@ -28,7 +28,7 @@ from .._utils._caller import option, way
 from .._utils._checks import check_range, check_weights, preview
 from .._utils._logging import warn
 from .._utils._machine import release_memory
-from .._utils._threads import blocks
+from .._utils._threads import blocks, with_serial_blas
 from .._utils._types import Seed, Sides
 from ._job import Job
 from ._options import CellOptions
@@ -36,6 +36,7 @@ from ._query_fit import fit_query
 from ._rot_align import rot_align
 
 
+@with_serial_blas
 def annotate(
     query: AnnData,
     reference: AnnData | str | PathLike[str],
@@ -125,8 +126,7 @@ def annotate(
         )
     random = np.random.default_rng(rng)
     job, profiles = _read_job(Modality("query", query).with_layer(layer), known, options, random)
-    with job.threads():
-        entries = fit_query(job, known, random)
+    entries = fit_query(job, known, random)
     rows, cells = job.data.source.rows, entries.cells["query"]
     if known.labels.columns.empty:
         assert job.link_table

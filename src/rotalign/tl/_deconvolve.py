@@ -37,6 +37,7 @@ from .._results._write import spread_out
 from .._utils._caller import option
 from .._utils._checks import check_seed, counted, preview, unknown
 from .._utils._logging import alert, log, warn
+from .._utils._threads import with_serial_blas
 from .._utils._types import Seed
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 _CELL_TYPE = re.compile(r"(?i)cell[\W_]?types?")
 
 
+@with_serial_blas
 def deconvolve(
     spots: "AnnData | MuData | SpatialData",
     reference: AnnData | MuData | str | PathLike[str],

@@ -19,9 +19,11 @@ from .._results._reference import NOISE
 from .._results._result import Direction, Part, Result, cells_of
 from .._results._spots import Mixtures
 from .._utils._checks import check_memory, preview, unknown
+from .._utils._threads import with_serial_blas
 from .._utils._types import Array
 
 
+@with_serial_blas
 def impute(
     mdata: MuData | AnnData,
     features: str | Sequence[str] | None = None,

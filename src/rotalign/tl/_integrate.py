@@ -23,6 +23,7 @@ from .._results._study_write import study_entry, write_study
 from .._utils._caller import echo, option
 from .._utils._checks import check_seed, counted
 from .._utils._logging import alert, log, progress, warn
+from .._utils._threads import with_serial_blas
 from .._utils._types import Seed
 from ._job import check_layer_is_read
 from ._notices import log_verdict
@@ -30,6 +31,7 @@ from ._options import CellOptions, savable
 from ._rot_align import rot_align
 
 
+@with_serial_blas
 def integrate(
     data: AnnData | MuData,
     batch_key: str | Sequence[str] | None = None,

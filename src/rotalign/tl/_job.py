@@ -21,7 +21,7 @@ from .._results._slots import check_free
 from .._utils._caller import echo, option
 from .._utils._choices import SolverName
 from .._utils._logging import alert, log
-from .._utils._threads import serial_blas
+from .._utils._threads import serial_blas, with_serial_blas
 from .._utils._types import Array, Operator, Sides
 from ._options import CellOptions, Options
 
@@ -64,14 +64,12 @@ class Job:
         return saved | links | {"source": source, "target": target, "solver": self.solver}
 
     def threads(self) -> AbstractContextManager[None]:
-        """Leave the cores to our own threads, unless M is wide enough to need those of BLAS.
-
-        They spin for a while after each small product, which costs a narrow fit a quarter of its time.
-        """
+        """Leave the cores to our own threads, unless M is wide enough to need those of BLAS."""
         width = max(side.shape[1] for side in self.values)
         return serial_blas if width <= _WIDEST_FOR_SERIAL_BLAS else nullcontext()
 
 
+@with_serial_blas
 def read_job(mdata: MuData, options: CellOptions) -> Job:
     """Check the arguments of `rot_align` against the data and read them, the cheapest checks first."""
     chosen = choose_modalities(mdata, options.source, options.target)

@@ -25,6 +25,7 @@ from .._results._write import spread_out
 from .._utils._caller import option
 from .._utils._checks import check_range, check_seed, counted, preview
 from .._utils._logging import alert, log, warn
+from .._utils._threads import with_serial_blas
 from .._utils._types import Array, Seed
 from ._options import CellOptions
 from ._rot_align import rot_align
@@ -35,6 +36,7 @@ _LEAST_RECALL = 0.5
 _RUNS = 8
 
 
+@with_serial_blas
 def make_reference(
     data: AnnData | MuData,
     labels: str | Sequence[str] | None = None,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..._utils._scaling import unit_rows
-from ..._utils._threads import in_threads, row_blocks
+from ..._utils._threads import in_threads, tiles
 from ..._utils._types import Array, Side, Sides
 from ._levels import Levels, marker_agreement, pooling
 from ._links import LinkPrior
@@ -106,19 +106,18 @@ def signs_of(
     cells, others = (
         unit_rows(side.neighbours @ unit_rows(rows)) for side, rows in zip(populations, points, strict=True)
     )
-    cosines = cells @ others.T
     near = max(min(rows_for(MATCHES, population.cells_per_row), len(cells) // 4), 1)
     matches = max(min(rows_for(MATCHES, other.cells_per_row), near, len(others) // 20), 1)
-    nearness = _largest(cosines, matches).mean(axis=1)
-    within = np.sort(_largest(cells @ cells.T, min(3 * near, len(cells))), axis=1)
+    nearness = _largest_cosines(cells, others, matches).mean(axis=1)
+    within = np.sort(_largest_cosines(cells, cells, min(3 * near, len(cells))), axis=1)
     lead = within[:, -near] - nearness
     if samples == "whole":
         # Near neighbourhoods share about half of their cells, so their cosine shows only half of a side's noise.
-        within_other = _largest(others[::10] @ others.T, min(near, len(others))).min(axis=1)
+        within_other = _largest_cosines(others[::10], others, min(near, len(others))).min(axis=1)
         lead -= 2 * max(np.median(within[:, -near]) - np.median(within_other), 0)
     # Even two neighbourhoods of one type miss a cosine of 1 by about the 0.04 that is added.
     ratio = np.log((1.04 - nearness) / (1.04 - within[:, 0]))
-    shares = population.neighbours @ _unbalanced_shares(cosines, Sides(population.given, other.given))
+    shares = population.neighbours @ _unbalanced_shares(cells, others, Sides(population.given, other.given))
 
     by_group = types.pooled @ types.groups.mean(np.c_[lead, ratio, np.log(shares)])
     presence = types.presence * np.interp(by_group[:, 0], _FOREIGN, (1, 0))
@@ -144,14 +143,17 @@ def _seen_from(side: Side, prior: Prior, weights: Sides[Array]) -> Sides[Array]:
     return Sides(receiving.scores @ lengths.T, other.scores @ (other.loadings.T * np.sign(prior.weights) @ axes))
 
 
-def _largest(cosines: Array, count: int) -> Array:
-    pieces = row_blocks(*cosines.shape)
-    return np.concatenate(in_threads(lambda rows: np.partition(cosines[rows], -count, axis=1)[:, -count:], pieces))
+def _largest_cosines(cells: Array, others: Array, count: int) -> Array:
+    def of_tile(rows: slice) -> Array:
+        return np.partition(cells[rows] @ others.T, -count, axis=1)[:, -count:].copy()
+
+    return np.concatenate(in_threads(of_tile, tiles(len(cells), len(others))))
 
 
-def _unbalanced_shares(cosines: Array, weights: Sides[Array]) -> Array:
-    """Return each row's mass over the mean one, after a few Sinkhorn steps that go halfway to the marginals."""
-    kernel = np.exp(cosines / np.float32(_EPSILON))
+def _unbalanced_shares(cells: Array, others: Array, weights: Sides[Array]) -> Array:
+    """Return each cell's mass over the mean one, after a few Sinkhorn steps that go halfway to the marginals."""
+    kernel: Array = cells @ (others.T / np.float32(_EPSILON))
+    np.exp(kernel, out=kernel)
     rows, columns = (side.astype(np.float32) for side in weights)
     scaling = np.ones_like(columns)
     for _ in range(4):

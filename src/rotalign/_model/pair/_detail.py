@@ -92,7 +92,7 @@ def _scores(values: Operator, components: Array, noise: Array) -> Array:
     even = np.full(len(components), 1 / len(components), np.float32)
     variances = np.maximum(mean_squares(values, even) - (even @ values) ** 2, 0) + noise
     if sp.issparse(values) and values.data.min(initial=0) >= 0:
-        dispersions = dispersion_scores(values[:, varying])
+        dispersions = dispersion_scores(values, varying)
     else:  # centred values have no dispersion
         dispersions = np.nan_to_num(zscore(variances[varying]))
     basis = np.linalg.qr(components - components.mean(axis=0)).Q.astype(np.float32)

@@ -104,7 +104,7 @@ class Assay:
         """
         reader = read_assay(side, samples, use_rep, seed=int(rng.integers(2**31)))
         rows = reader.rows
-        drawn = _by_sample(reader, reader.read(reader.drawn))
+        drawn = reader.read_drawn()
         units = Units.fit(drawn, reader.measured, reader.recipe)
         holds_peaks = reader.recipe.normalisation == "tfidf"
         scaled = [
@@ -253,7 +253,7 @@ def _select(values: list[Operator], measured: Array, recipe: Recipe) -> Array:
     scores = np.zeros(varying.shape)
     for sample, cells in enumerate(values):
         if varying[sample].any():
-            scores[sample, varying[sample]] = dispersion_scores(cells[:, varying[sample]])
+            scores[sample, varying[sample]] = dispersion_scores(cells, varying[sample])
     # Squares, so that the markers of a type which one sample alone has are still among the first.
     weights = np.minimum([part.shape[0] / ENOUGH_CELLS for part in values], 1)
     merit = measured_mean(np.maximum(scores, 0) ** 2, measured, weights)

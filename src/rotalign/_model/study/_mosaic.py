@@ -20,7 +20,6 @@ from ..._utils._components import leading_components
 from ..._utils._logging import log, warn
 from ..._utils._sampling import by_group, thin
 from ..._utils._scaling import unit_rows
-from ..._utils._threads import serial_blas
 from ..._utils._types import Array, Sides
 from .._evidence import SUPPORTED, SUPPORTING, UNMATCHED, Evidence, Verdict, against_all_partners, split
 from .._inputs import read_links
@@ -121,8 +120,7 @@ class Linking:
         sources = Sides(*(assay.corrected_links for assay in assays))
         knowledge = Knowledge(read_links(table, sides, sources))
         weights = Sides(*(check_weights("weights", None, len(cells)) for cells in rows))
-        with serial_blas:
-            alignment = align(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
+        alignment = align(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
         mass = alignment.mass.source
         verdict = judge(alignment.setup.priors, alignment.finished.matching.ratios, mass, links_are_listed=table.listed)
         return Matches(alignment.embeddings.source, np.minimum(mass, 1), verdict, alignment.setup.linked)

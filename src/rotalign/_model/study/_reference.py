@@ -251,20 +251,21 @@ def _profiles(assay: Assay, members: Array, mixtures: sp.csr_matrix, min_cells: 
     has_batches = len(assay.samples.categories) > 1
     read = assay.corrected(assay.reader) if has_batches else lambda cells: assay.reader.read(assay.rows[cells])
 
-    sums = np.zeros((len(sizes), len(matrix.features)))
+    sums = sp.csr_matrix((len(sizes), len(matrix.features)))
     squares = np.zeros(len(matrix.features))
     for block in progress("Profiles", blocks(len(cells), _CELLS_PER_BLOCK)):
         values = in_double(read(cells[block]))
-        sums += dense(belongs[block].T @ values)
+        sums += sp.csr_matrix(belongs[block].T.tocsr() @ values)
         squares += mean_squares(values, np.ones(values.shape[0]))
-    means = sums / sizes[:, None]
-    noise = np.maximum(squares - sizes @ means**2, 0) / max(len(cells) - len(means), 1)
+    means = sp.diags(1 / sizes) @ sums
+    noise = np.maximum(squares - mean_squares(means, sizes), 0) / max(len(cells) - len(sizes), 1)
     components = belongs.T @ assay.scores[cells] / sizes[:, None]
 
     var = pd.DataFrame(index=matrix.features) if matrix.var is None else matrix.var
     side = assay.modality
-    encoder = _encoder(assay, np.average(means, axis=0, weights=np.bincount(members + 1)[1:]))
-    means, components = ((mixtures @ values).astype(np.float32) for values in (means, components))
+    pooled = np.bincount(members + 1)[1:]
+    encoder = _encoder(assay, pooled / pooled.sum() @ means)
+    means, components = (dense((mixtures @ values).astype(np.float32)) for values in (means, components))
     return Profiles(side.name, side.kind, var, means, noise, encoder, components)
 
 
