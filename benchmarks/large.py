@@ -1,6 +1,8 @@
 """A million cells in a file of 6 GB: memory and time from the file, from memory, and as commands."""
 
 import resource
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 import rotalign as ra
-from rotalign.cli import main
 
-from .harness import alone, sized, update_table
+from .harness import alone, sized, timed, update_table
 from .transcriptomes import GENES, TYPES, draw_counts, molecule_pools, type_profiles
 
 CELLS = 1_000_000
@@ -76,11 +77,10 @@ def in_python(job, folder, copies=1, in_memory=False):
 def as_command(job, folder):
     flags = ["--batch-key", "none" if job == "annotate" else "batch", "-o", folder / "out.h5ad", "--force", "--quiet"]
     flags += [] if job == "integrate" else ["-r", folder / "reference.h5ad"]
-    start = time.perf_counter(), time.process_time()
-    assert main([job.split()[0], *map(str, [folder / "study.h5ad", *flags])]) == 0
-    writer = resource.getrusage(resource.RUSAGE_CHILDREN)
-    seconds = time.process_time() - start[1] + writer.ru_utime + writer.ru_stime
-    return {"seconds": time.perf_counter() - start[0], "CPU seconds": seconds, "writer": writer.ru_maxrss * 1024 / 1e9}
+    command = [sys.executable, "-m", "rotalign", job.split()[0], folder / "study.h5ad", *flags]
+    seconds = timed(subprocess.run, command, check=True)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return {"seconds": seconds, "CPU seconds": used.ru_utime + used.ru_stime, "command": used.ru_maxrss * 1024 / 1e9}
 
 
 RUNS = {
@@ -94,7 +94,7 @@ RUNS = {
 def measure(job, run, folder):
     found = RUNS[run](job, folder)
     row = {name: f"{found[name]:.0f}" for name in ("seconds", "CPU seconds")}
-    row["peak GB"] = f"{max(found['gigabytes'], found.get('writer', 0)):.2f}"
+    row["peak GB"] = f"{found.get('command', found['gigabytes']):.2f}"
     row |= {name: f"{found[name]:.2f}" for name in ("result, GB", "right") if name in found}
     update_table("large", pd.DataFrame({f"{job}, {run}": row}).T.rename_axis("a million cells"))
 

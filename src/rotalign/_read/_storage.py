@@ -58,11 +58,13 @@ def for_each_block(
     if is_dask(data):
         data = data.rechunk({1: -1})
         each = max(each, math.ceil(data.chunksize[0] / len(jobs[0][0])))  # or a long chunk is made again and again
+    else:
+        read = _row_reader(data)
     for wave in progress(task, blocks(len(jobs), each * threads)):
         if is_dask(data):
             yield from _by_dask(data, work, jobs[wave])
         else:
-            yield from in_threads(lambda job: work(_rows_of(data, job[0]), job[1]), jobs[wave])
+            yield from in_threads(lambda job: work(read(job[0]), job[1]), jobs[wave])
 
 
 def _client() -> Any:
@@ -123,24 +125,29 @@ def _by_span(rows: Array, starts: Array) -> dict[int, Array]:
     return dict(zip(numbers.tolist(), np.split(rows, firsts[1:]), strict=True))
 
 
-def _rows_of(data: Any, rows: Array) -> Any:
+def _row_reader(data: Any) -> Callable[[Array], Any]:
     if is_in_memory(data):
-        return _taken(data, rows)
+        return partial(_taken, data)
     if sparse_format(data) == "csr" and isinstance(data.group, h5py.Group):
-        return _picked(_from_hdf5(data.group, rows, data.shape[1]), rows)
-    # Other stores give up a span of rows far sooner than each of them.
+        # HDF5 forgets where an array's chunks lie when it is closed, so each is opened once for the whole pass.
+        return partial(_from_hdf5, dict(data.group), data.shape[1])
+    return partial(_from_spans, data)
+
+
+def _from_spans(data: Any, rows: Array) -> Any:
+    """Read rows from a store that gives up a span of them far sooner than each."""
     spans = _by_span(rows, np.arange(rows[0], rows[-1] + 1, max(_LONGEST_SPAN, len(rows))))
     return stack([_picked(data[int(span[0]) : int(span[-1]) + 1], span - span[0]) for span in spans.values()])
 
 
-def _from_hdf5(group: h5py.Group, rows: Array, width: int) -> sp.csr_matrix:
+def _from_hdf5(group: dict[str, h5py.Dataset], width: int, rows: Array) -> sp.csr_matrix:
     """Read each run of rows of a sparse matrix as it is stored. anndata's own slices are copied once more."""
     offsets = group["indptr"][rows[0] : rows[-1] + 2]
     starts, stops = offsets[rows - rows[0]], offsets[rows - rows[0] + 1]
     breaks = np.flatnonzero(np.diff(rows) > 1)
     runs = list(map(slice, starts[np.r_[0, breaks + 1]].tolist(), stops[np.r_[breaks, -1]].tolist()))
     arrays = (stack([stored[run] for run in runs]) for stored in (group["data"], group["indices"]))
-    return sp.csr_matrix((*arrays, np.r_[0, np.cumsum(stops - starts)]), (len(rows), width))
+    return _picked(sp.csr_matrix((*arrays, np.r_[0, np.cumsum(stops - starts)]), (len(rows), width)), rows)
 
 
 def _picked(loaded: Any, rows: Array) -> Any:

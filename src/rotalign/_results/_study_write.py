@@ -93,7 +93,8 @@ def write_study(
     by_modality = {}
     _, linked = _joins(mosaic)
     for placed in mosaic.placed:
-        entries = {slots[role]: values[placed.cells] for role, values in found.items()}
+        cells = placed.cells if len(mosaic.placed) > 1 else slice(None)  # a lone modality needs no copy
+        entries = {slots[role]: values[cells] for role, values in found.items()}
         if blocks := linked.get(placed.assay.modality.name):
             entries[slots["linked"]] = np.hstack(blocks)
         if placed.is_namesake.any():

@@ -48,7 +48,8 @@ class Space:
         offered = np.flatnonzero(offers)
         # Thinned once by sample and prototype, so that no sample's turn reads all cells.
         strata = self.samples[offered].astype(np.int64) * len(self.prototypes) + self.groups[offered]
-        kept, weights = _drawn(self.points[offered], strata, np.ones(len(offered)), 20 * _JUDGED_CELLS)
+        ends = self.points[np.ix_(offered, [0, -1])]  # the only columns that the draw goes by
+        kept, weights = _drawn(ends, strata, np.ones(len(offered)), 20 * _JUDGED_CELLS)
         offered = offered[kept]
         for sample, rows in enumerate(by_group(self.samples)):
             if asks[rows].any():
