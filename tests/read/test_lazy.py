@@ -18,6 +18,7 @@ from helpers import assemble, counts, quiet_mudata
 from mudata import read_h5mu
 
 import rotalign as ra
+from rotalign._model.study._assay import Assay
 from rotalign._read import _matrix, _storage
 from rotalign._read._modality import Modality
 from rotalign._utils import _logging
@@ -111,17 +112,29 @@ def test_integrate_is_as_in_memory_and_leaves_the_matrix_on_disk(integrated, fol
 
 
 @pytest.mark.filterwarnings("ignore:.*no counts")
-def test_references_and_labels_are_as_in_memory_and_can_be_saved(cells, folder, tmp_path):
-    reference = ra.tl.make_reference(cells, "cell_type", "none")
-    lazy_reference = ra.tl.make_reference(read_lazy(folder / "cells.zarr"), "cell_type", "none")
+@pytest.mark.parametrize("batches", ["none", "donor"])
+def test_references_and_labels_are_as_in_memory_and_can_be_saved(cells, folder, tmp_path, batches):
+    reference = ra.tl.make_reference(cells, "cell_type", batches)
+    lazy_reference = ra.tl.make_reference(read_lazy(folder / "cells.zarr"), "cell_type", batches)
     np.testing.assert_array_equal(lazy_reference.X, reference.X)
-    expected = ra.tl.annotate(cells, reference, batch_key="none", copy=True)
-    query = ra.tl.annotate(read_lazy(folder / "cells.h5ad"), reference, batch_key="none", copy=True)
+    expected = ra.tl.annotate(cells, reference, batch_key=batches, copy=True)
+    query = ra.tl.annotate(read_lazy(folder / "cells.h5ad"), reference, batch_key=batches, copy=True)
     np.testing.assert_array_equal(*(one.obsm["cell_type_rot_probabilities"] for one in (query, expected)))
     with anndata.settings.override(allow_write_nullable_strings=True):
         query.write_h5ad(tmp_path / "out.h5ad")
     saved = read_lazy(tmp_path / "out.h5ad")
     pd.testing.assert_frame_equal(*(ra.get.composition(one, "cell_type") for one in (saved, expected)))
+
+
+@pytest.mark.filterwarnings("ignore:.*no counts")
+def test_corrected_links_are_made_a_block_at_a_time_and_only_as_asked(cells):
+    assay = Assay.of(Modality("adata", cells), cells.obs["donor"].array, None, rng=np.random.default_rng(0))
+    read = assay.corrected_links(sp.eye(cells.n_vars, format="csr"))
+    rows, columns, shapes = np.arange(len(assay.rows))[::-1], np.array([7, 3, 200]), []
+    some = read(rows, columns, lambda block: shapes.append(block.shape) or block)
+    np.testing.assert_allclose(some.toarray(), read(rows[::-1]).toarray()[::-1][:, columns], rtol=1e-6)
+    assert len(shapes) > 1
+    assert {width for _, width in shapes} == {3}
 
 
 @pytest.mark.filterwarnings("ignore:The alignment is doubtful")

@@ -59,18 +59,16 @@ class Reader:
 
     def read(self, rows: Array, step: Callable[[Recipe, Operator], Operator] = Recipe.normalise) -> Operator:
         """Return some cells in their given order, each block passed through `step` with its samples' recipe."""
-        if self.seen and np.array_equal(rows, self.drawn):
-            return self.seen.read(None, self.by_recipe(step), tags=self.samples.codes[rows])
         return self.matrix.read(rows, self.by_recipe(step), tags=self.samples.codes[rows])
 
-    def read_drawn(self) -> list[Operator]:
-        """Return each sample's drawn cells, normalised."""
+    def read_drawn(self, step: Callable[[Recipe, Operator], Operator] = Recipe.normalise) -> list[Operator]:
+        """Return each sample's drawn cells, each block passed through `step` with that sample's recipe."""
         if self.seen is None:
             matrix, rows = self.matrix, self.drawn
         else:
             matrix, rows = self.seen, np.arange(len(self.drawn))
         samples = zip(by_group(self.samples.codes[self.drawn]), self.recipes, strict=True)
-        return [matrix.read(rows[cells], recipe.normalise) for cells, recipe in samples]
+        return [matrix.read(rows[cells], partial(step, recipe)) for cells, recipe in samples]
 
     def place(self, step: Callable[[int, Operator], Operator], rows: Array, columns: Array | None = None) -> Operator:
         """Return `step(sample, values)` for some cells in their given order, from their normalised `columns`."""

@@ -1,5 +1,6 @@
 """One modality of a study: the features that it is aligned on, and their corrected values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -9,14 +10,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..._read._assay import Reader, describe_reading, read_assay
+from ..._read._assay import Reader, by_sample, describe_reading, read_assay
 from ..._read._features import SMALL_PANEL
 from ..._read._modality import Modality, one_hot
-from ..._read._recipe import VARIABLE_GENES, Recipe
+from ..._read._recipe import VARIABLE_GENES, Recipe, summing
 from ..._utils._logging import log
 from ..._utils._sampling import by_group
-from ..._utils._scaling import CLIP, Projection, clipped, dense, dispersion_scores, entries, stack, varying_columns
-from ..._utils._threads import CELLS_PER_BLOCK, blocks
+from ..._utils._scaling import CLIP, Projection, clipped, dense, dispersion_scores, entries, varying_columns
 from ..._utils._types import Array, Operator
 from ..pair._knowledge import LinkReader, Step, as_it_is
 from ._axes import rare_axes, residuals
@@ -205,30 +205,13 @@ class Assay:
 
     def corrected(self, reader: Reader, sums: sp.csr_matrix | None = None) -> LinkReader:
         """Return what reads any cells' features, or sums of them, in their own units and corrected."""
-
-        def read(cells: Array) -> Operator:
-            if sums is None:
-                values = reader.read(self.rows[cells])
-                return dense(values) if values.shape[1] <= SMALL_PANEL else values
-            return reader.read(self.rows[cells], lambda recipe, block: recipe.normalise(block) @ sums)
-
         measured = reader.measured if sums is None else reader.measured @ abs(sums) > 0
-        samples = list(map(Sample.unchanged, _by_sample(self.reader, read(self.drawn)), measured))
-        correct = FeatureCorrection.fit(samples, self.correction)
+        samples = list(map(Sample.unchanged, reader.read_drawn(_normalising(sums, None)), measured))
+        correction = FeatureCorrection.fit(samples, self.correction)
         if sums is not None:
-            correct = correct.for_links()
-
-        def read_corrected(cells: Array, columns: Array | None = None, step: Step = as_it_is) -> Operator:
-            if len(cells) > CELLS_PER_BLOCK:
-                pieces = blocks(len(cells))
-                return stack([read_corrected(cells[piece], columns, step) for piece in pieces])
-            values = read(cells)
-            groups = [(sample, rows) for sample, rows in enumerate(by_group(self.samples.codes[cells])) if len(rows)]
-            parts = [correct(sample, values[rows], self.points[cells[rows]]) for sample, rows in groups]
-            parts = parts if columns is None else [part[:, columns] for part in parts]
-            return step(stack(parts)[np.argsort(np.concatenate([rows for _, rows in groups]))])
-
-        return read_corrected
+            correction = correction.for_links()
+        # What is returned outlives the fit, so it must not hold on to the drawn cells.
+        return partial(_read_corrected, replace(reader, seen=None), sums, correction, self.points)
 
     def corrected_links(self, sums: sp.csr_matrix) -> LinkReader:
         """Return the reader of the linked features, which may lie in another matrix than the one corrected."""
@@ -291,48 +274,99 @@ def _rare_axes(reader: Reader, units: Units, samples: list[Sample], axes: Array)
 class FeatureCorrection:
     """Each sample's M on some features, and what stands in for those that it lacks."""
 
-    samples: list[Sample]
+    #: Samples by features.
+    measured: Array
+    gains: Array
+    shifts: Array
     prototypes: Array
     #: Prototypes by features.
     profiles: Array
     #: Samples by prototypes by features, for dense values alone.
-    shifts: Array | None
+    local_shifts: Array | None
 
     @classmethod
     def fit(cls, samples: list[Sample], correction: Correction) -> Self:
         """Fit it on the cells that `correction` was fitted on."""
         plans = correction.plans
         is_movable = correction.roles.is_movable
-        prototypes = correction.barycentre.prototypes
         profiles = prototype_profiles(samples, plans, is_movable)
         occupancy = Occupancy.of(plans)
         if sp.issparse(samples[0].values):
             shared = occupancy.among(is_movable).shared
-            scaled = [_scaled(*parts, profiles) for parts in zip(samples, plans, shared, strict=True)]
-            return cls(scaled, prototypes, profiles, shifts=None)
-        mapped = matched(samples, plans, is_movable, spreads=True)
-        values = [
-            np.where(sample.measured, sample.values * sample.gains + sample.shifts, plan @ profiles)
-            for sample, plan in zip(mapped, plans, strict=True)
-        ]
-        return cls(mapped, prototypes, profiles, occupancy.local_shifts(prototype_means(values, plans)))
+            mapped = [_scaled(*parts, profiles) for parts in zip(samples, plans, shared, strict=True)]
+            local_shifts = None
+        else:
+            mapped = matched(samples, plans, is_movable, spreads=True)
+            values = [
+                np.where(sample.measured, sample.values * sample.gains + sample.shifts, plan @ profiles)
+                for sample, plan in zip(mapped, plans, strict=True)
+            ]
+            local_shifts = occupancy.local_shifts(prototype_means(values, plans))
+        return cls(
+            measured=np.stack([sample.measured for sample in mapped]),
+            gains=np.stack([sample.gains for sample in mapped]),
+            shifts=np.stack([sample.shifts for sample in mapped]),
+            prototypes=correction.barycentre.prototypes,
+            profiles=profiles,
+            local_shifts=local_shifts,
+        )
 
     def for_links(self) -> Self:
         """Shrink the stand-ins. They only repeat what the measured features say, and would outweigh a small panel."""
         centre = self.profiles.mean(axis=0)
         return replace(self, profiles=centre + _STAND_IN_WEIGHT * (self.profiles - centre))
 
+    def take(self, columns: Array) -> Self:
+        """Keep some features."""
+        tables = self.measured, self.gains, self.shifts, self.profiles
+        measured, gains, shifts, profiles = (table[:, columns] for table in tables)
+        local_shifts = None if self.local_shifts is None else self.local_shifts[:, :, columns]
+        return type(self)(measured, gains, shifts, self.prototypes, profiles, local_shifts)
+
     def __call__(self, sample: int, values: Operator, points: Array) -> Operator:
         """Correct cells of one sample, which lie at `points` of the shared space."""
-        fitted = self.samples[sample]
-        lacking = np.flatnonzero(~fitted.measured)
+        lacking = np.flatnonzero(~self.measured[sample])
         stand_ins = at_cells(self.profiles[:, lacking], self.prototypes, points)
-        if self.shifts is None:
-            places = sp.eye(len(fitted.measured), dtype=np.float32, format="csr")[lacking]
-            return sp.csr_matrix(values @ sp.diags(fitted.gains) + sp.csr_matrix(stand_ins) @ places)
-        corrected = (dense(values) * fitted.gains + fitted.shifts).astype(np.float32)
+        if self.local_shifts is None:
+            places = sp.eye(values.shape[1], dtype=np.float32, format="csr")[lacking]
+            return sp.csr_matrix(values @ sp.diags(self.gains[sample]) + sp.csr_matrix(stand_ins) @ places)
+        corrected = (dense(values) * self.gains[sample] + self.shifts[sample]).astype(np.float32)
         corrected[:, lacking] = stand_ins
-        return corrected - at_cells(self.shifts[sample], self.prototypes, points)
+        return corrected - at_cells(self.local_shifts[sample], self.prototypes, points)
+
+
+def _normalising(sums: sp.csr_matrix | None, columns: Array | None) -> Callable[[Recipe, Operator], Operator]:
+    """Return what makes some columns of a block: of the `sums`, or else of the features, dense if they are few."""
+    if sums is not None:
+        summed = summing(sums if columns is None else sums[:, columns])
+        return lambda recipe, block: summed(partial(recipe.normalise, block))
+
+    def features(recipe: Recipe, block: Operator) -> Operator:
+        values = recipe.normalise(block, columns)
+        return dense(values) if block.shape[1] <= SMALL_PANEL else values
+
+    return features
+
+
+def _read_corrected(
+    reader: Reader,
+    sums: sp.csr_matrix | None,
+    correction: FeatureCorrection,
+    points: Array,
+    cells: Array,
+    columns: Array | None = None,
+    step: Step = as_it_is,
+) -> Operator:
+    """Read, correct and take the `step` a block at a time, on no more columns than are asked for."""
+    normalise = reader.by_recipe(_normalising(sums, columns))
+    correct = correction if columns is None else correction.take(columns)
+
+    def of_block(block: Operator, tags: Array) -> Operator:
+        samples, places = tags[:, 0].astype(int), tags[:, 1:]
+        return step(by_sample(correct, samples, normalise(block, samples), places))
+
+    rows = reader.rows[cells]
+    return reader.in_long_blocks.read(rows, of_block, tags=np.c_[reader.samples.codes[rows], points[cells]])
 
 
 def _scaled(sample: Sample, plan: Array, shared: Array, profiles: Array) -> Sample:
