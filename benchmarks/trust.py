@@ -1,7 +1,10 @@
 """How far verdicts can be trusted."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+from mudata import MuData
 
 import rotalign as ra
 
@@ -10,6 +13,13 @@ from .separate import OPEN_SIX, SEVENTH, make_task
 
 SHUFFLES = 5
 SURE = 0.9
+#: Two samples of each, as a pair and its side.
+TISSUES = {
+    "blood": (("kang_to_3k", 0), ("tea_to_kang", 0)),
+    "lung cancer lines": (("celseq_to_dropseq", 0), ("celseq_to_dropseq", 1)),
+    "pancreas": (("pancreas_species", 0), ("pancreas_species", 1)),
+    "cortex": (("cortex_atac", 1), ("cortex_fine", 1)),
+}
 
 
 def verdict_of(mdata):
@@ -41,4 +51,32 @@ def separate_verdicts():
     write_table("verdicts_separate", pd.DataFrame(table).rename_axis("set"))
 
 
-TABLES = [separate_verdicts]
+def one_sample(tissue, place, seed):
+    """Return one of a tissue's samples, with its genes in capitals."""
+    name, side = TISSUES[tissue][place]
+    adata = make_task(name, seed).sides[side]
+    adata.var = pd.DataFrame(index=adata.var_names.str.upper())
+    adata.obs_names = f"{tissue}-" + adata.obs_names
+    return adata[:, ~adata.var_names.duplicated()].copy()
+
+
+def between_tissues(source, target, place, seed=3):
+    with warnings.catch_warnings(action="ignore"):
+        mdata = MuData({source: one_sample(source, place, seed), target: one_sample(target, place, seed)})
+        ra.tl.rot_align(mdata, source, target, rng=seed)
+    return verdict_of(mdata) | {"cause": mdata.uns["rot"]["verdict_cause"]}
+
+
+def tissues():
+    def rows(source, target, place):
+        return [] if source == target else between_tissues(source, target, place)
+
+    runs = over(rows, source=TISSUES, target=TISSUES, place=range(2))
+    runs["supported"] = runs["verdict"] == "supported"
+    table = runs.groupby("source", sort=False).agg(runs=("z", "size"), supported=("supported", "sum"), z=("z", "max"))
+    table["z"] = table["z"].map("{:.1f}".format)
+    write_table("verdicts_tissues", table.rename(columns={"z": "highest z"}))
+    print(runs.round(1).to_string())
+
+
+TABLES = [separate_verdicts, tissues]

@@ -8,7 +8,7 @@ from helpers import plan_of, round_trip
 from mudata import MuData
 
 import rotalign as ra
-from benchmarks import across, labels, separate
+from benchmarks import across, labels, separate, trust
 from benchmarks.paired import PENALTIES, plan_of_m_alone, with_links
 from benchmarks.protocol import GEOMETRY, HARD_TWO, MAIN_SIX, make_task
 from benchmarks.samples import make_sample, our_scores
@@ -86,7 +86,7 @@ def test_a_type_that_the_reference_lacks_gets_a_low_mass(missing):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_small_samples_of_like_proportions_are_not_taken_for_depleted(seed):
+def test_small_samples_of_like_proportions_are_taken_for_neither_depleted_nor_unmatched(seed):
     blood = ra.datasets.pbmc_mosaic()
     adt = blood["adt"][~blood["adt"].obs_names.isin(blood["rna"].obs_names)].copy()
     rna = blood["rna"][~blood["rna"].obs_names.isin(blood["adt"].obs_names)].copy()
@@ -94,6 +94,14 @@ def test_small_samples_of_like_proportions_are_not_taken_for_depleted(seed):
     ra.tl.rot_align(mdata, "adt", "rna", rng=seed)
     ra.tl.transfer_labels(mdata, "cell_type")
     assert np.mean(adt.obs["cell_type_rot"].astype(str) == adt.obs["cell_type"].astype(str)) > 0.88
+    assert np.mean(adt.obs["rot_mass"] < 0.5) < 0.05
+
+
+@pytest.mark.parametrize(("target", "place"), [("blood", 0), ("blood", 1), ("pancreas", 1)])
+def test_another_tissue_is_doubtful_although_its_links_agree_beyond_chance(target, place):
+    found = trust.between_tissues("lung cancer lines", target, place)
+    assert found["verdict"] == "doubtful"
+    assert found["cause"] in ("unrelated", "unmatched")
 
 
 @pytest.mark.parametrize("name", ["kang_to_3k", "hypothalamus_merfish"])

@@ -59,6 +59,11 @@ _SENTENCES = {
         "Trust only the cells with a `rot_mass` of {unmatched:g} or more ({composition}). "
         "For the rest, use a target that holds their cell types.",
     ),
+    "unrelated": (
+        "The {name} agree beyond chance ({z}) but only faintly, and many cells have no counterpart, as between two "
+        "tissues. So the fit can vouch for the type of none of the {cells:,} source cells.",
+        _NOT_YET + _OTHER_TARGET,
+    ),
     "ignored": ("The data support the {name} ({z}), but this fit hardly follows them.", "{refit}"),
     "too little": (
         "Nothing checked this alignment, as the {name} ({items:,}) are too few or too alike to hold any out.",

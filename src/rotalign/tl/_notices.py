@@ -49,7 +49,7 @@ def with_judgement(entries: Entries, alignment: Alignment, job: Job) -> Entries:
         links_are_listed=bool(links and links.listed),
         offered=_offered(links),
     )
-    verdict = judge(priors, alignment.finished.matching.ratios, mass, links_are_listed=fit.links_are_listed)
+    verdict = judge(priors, alignment.finished.matching.ratios, alignment.mass, links_are_listed=fit.links_are_listed)
     verdict = worded(verdict, fit)
     log_verdict(verdict)
     entries = with_verdict(entries, verdict, priors.evidence)

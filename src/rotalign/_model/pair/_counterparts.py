@@ -95,7 +95,7 @@ def signs_of(
     All are taken on the means of neighbourhoods, since among noisy single cells any cell finds a few that look like it.
     With c the mean cosine with the nearest of the other side, and s₁₅ and s₄₅ that with the 15th and 45th of its own:
 
-    1. s₁₅ − c: how much nearer its own side is, less what the other side's greater noise explains in whole `samples`;
+    1. s₁₅ − c: how much nearer its own side is, less what the assays explain of that in whole `samples`;
     2. log((1 − c) / (1 − s₄₅)): the same in units of its type's spread, less its 40th percentile, as an assay sets
        all cells apart alike. Corrected `samples` have no such excuse;
     3. the logarithm of its share in an unbalanced plan, which is low where other cells take up its matches;
@@ -111,10 +111,14 @@ def signs_of(
     nearness = _largest_cosines(cells, others, matches).mean(axis=1)
     within = np.sort(_largest_cosines(cells, cells, min(3 * near, len(cells))), axis=1)
     lead = within[:, -near] - nearness
-    if samples == "whole":
+    if samples == "whole" and by_peaks:
         # Near neighbourhoods share about half of their cells, so their cosine shows only half of a side's noise.
         within_other = _largest_cosines(others[::10], others, min(near, len(others))).min(axis=1)
         lead -= 2 * max(np.median(within[:, -near]) - np.median(within_other), 0)
+    elif samples == "whole":
+        # What even the best-matched tenth shows is in part the assays' doing, unless it is as much as another tissue's.
+        least = np.quantile(lead, 0.1)
+        lead -= max(min(least, _FOREIGN[0] - least), 0) / 2
     # Even two neighbourhoods of one type miss a cosine of 1 by about the 0.04 that is added.
     ratio = np.log((1.04 - nearness) / (1.04 - within[:, 0]))
     shares = population.neighbours @ _unbalanced_shares(cells, others, Sides(population.given, other.given))

@@ -48,6 +48,10 @@ _FOLDS_FOR_FEW = 6
 _FOLDS_FOR_MANY = 3
 #: A fit follows its knowledge if its matches agree on it at least this share as well as the best matches would.
 _FOLLOWED = 0.3
+#: The share of unmatched cells, averaged over both sides, may be this many times the links' held-out correlation.
+#: Two tissues share programmes, which many links show far beyond chance but faintly, and leave many cells unmatched.
+#: Shallow cells of one tissue agree as faintly, and unlike compositions leave as many cells, but seldom both.
+_EXCUSED = 2.5
 
 
 @dataclass
@@ -316,7 +320,7 @@ def summed(prior: Prior, outcomes: Iterable[Agreement]) -> Evidence:
 
 
 def judge(
-    priors: Priors, ratios: Callable[[Array, Array], Array], source_mass: Array, *, links_are_listed: bool
+    priors: Priors, ratios: Callable[[Array, Array], Array], mass: Sides[Array], *, links_are_listed: bool
 ) -> Verdict:
     """Sum the tests up. `ratios` gives a block of the final plan, over the same block of the independent one."""
     tested = [evidence for evidence in priors.evidence if word_for(evidence) != UNCHECKED]
@@ -325,7 +329,7 @@ def judge(
     if not tested:
         return Verdict(UNCHECKED, cause="too little", evidence=priors.evidence[0])
 
-    is_unmatched = np.median(source_mass) < UNMATCHED
+    is_unmatched = np.median(mass.source) < UNMATCHED
     # A sample that is mostly a new type fails the test of a narrow fit, through no fault of knowledge that passed.
     excused = [test.prior.kind for test in priors.tests if test.is_validated and is_unmatched]
 
@@ -353,6 +357,10 @@ def judge(
     term = priors.trial_terms.get(best.kind)
     if term and followed_share(term, priors.trial_rows, ratios) < _FOLLOWED:
         return Verdict(DOUBTFUL, cause="ignored", evidence=best)
+    # Only a wide fit has such a term. A narrow one leaves most of one side unmatched, and peaks always agree faintly.
+    unmatched = np.mean([np.mean(side < UNMATCHED) for side in mass])
+    if term and all(prior.shows_markers for prior in priors.used) and unmatched > _EXCUSED * best.agreement:
+        return Verdict(DOUBTFUL, cause="unrelated", evidence=best)
     return Verdict(SUPPORTED, cause="passed", evidence=best)
 
 

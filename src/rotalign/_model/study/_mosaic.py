@@ -121,9 +121,9 @@ class Linking:
         knowledge = Knowledge(read_links(table, sides, sources))
         weights = Sides(*(check_weights("weights", None, len(cells)) for cells in rows))
         alignment = align(Sides(assays.source.points, places), weights, knowledge, self.settings, rng)
-        mass = alignment.mass.source
+        mass = alignment.mass
         verdict = judge(alignment.setup.priors, alignment.finished.matching.ratios, mass, links_are_listed=table.listed)
-        return Matches(alignment.embeddings.source, np.minimum(mass, 1), verdict, alignment.setup.linked)
+        return Matches(alignment.embeddings.source, np.minimum(mass.source, 1), verdict, alignment.setup.linked)
 
     def advice(self, source: Assay) -> str:
         """Say what would join a modality."""
