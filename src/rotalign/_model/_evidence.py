@@ -60,8 +60,8 @@ _SENTENCES = {
         "For the rest, use a target that holds their cell types.",
     ),
     "unrelated": (
-        "The {name} agree beyond chance ({z}) but only faintly, and many cells have no counterpart, as between two "
-        "tissues. So the fit can vouch for the type of none of the {cells:,} source cells.",
+        "The {name} agree beyond chance ({z}) but only faintly, and cells of both sides lack counterparts, as "
+        "between two tissues. So the fit can vouch for the type of none of the {cells:,} source cells.",
         _NOT_YET + _OTHER_TARGET,
     ),
     "ignored": ("The data support the {name} ({z}), but this fit hardly follows them.", "{refit}"),

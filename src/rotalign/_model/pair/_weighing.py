@@ -48,9 +48,9 @@ _FOLDS_FOR_FEW = 6
 _FOLDS_FOR_MANY = 3
 #: A fit follows its knowledge if its matches agree on it at least this share as well as the best matches would.
 _FOLLOWED = 0.3
-#: The share of unmatched cells, averaged over both sides, may be this many times the links' held-out correlation.
-#: Two tissues share programmes, which many links show far beyond chance but faintly, and leave many cells unmatched.
-#: Shallow cells of one tissue agree as faintly, and unlike compositions leave as many cells, but seldom both.
+#: Two tissues share programmes, which many links show far beyond chance. But they agree faintly, and both sides lack
+#: counterparts. So the mass that they lack, as a geometric mean, may be this many times the held-out correlation.
+#: Between tissues it is 2.9 or more. Within one it is up to 2.1, unless the cells have only a few dozen counts.
 _EXCUSED = 2.5
 
 
@@ -358,8 +358,8 @@ def judge(
     if term and followed_share(term, priors.trial_rows, ratios) < _FOLLOWED:
         return Verdict(DOUBTFUL, cause="ignored", evidence=best)
     # Only a wide fit has such a term. A narrow one leaves most of one side unmatched, and peaks always agree faintly.
-    unmatched = np.mean([np.mean(side < UNMATCHED) for side in mass])
-    if term and all(prior.shows_markers for prior in priors.used) and unmatched > _EXCUSED * best.agreement:
+    lacking = np.sqrt(np.prod([1 - np.minimum(side, 1).mean() for side in mass]))
+    if term and all(prior.shows_markers for prior in priors.used) and lacking > _EXCUSED * best.agreement:
         return Verdict(DOUBTFUL, cause="unrelated", evidence=best)
     return Verdict(SUPPORTED, cause="passed", evidence=best)
 
