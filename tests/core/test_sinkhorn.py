@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from rotalign._utils._threads import in_threads, serial_blas, thread_count
+from rotalign._utils._threads import in_threads, serial_blas, thread_count, with_serial_blas
 from rotalign.core import sinkhorn
 
 BACKENDS = ["dense", "pot", "stream"]
@@ -162,6 +162,8 @@ def test_holding_blas_keeps_our_threads_and_is_undone_by_an_error(monkeypatch):
             assert in_threads(lambda _: limits(), [0, 1]) == [{1}, {1}]
             assert (limits(), thread_count()) == ({1}, 2)
             in_threads(lambda number: 1 / number, [0, 1])
+        assert limits() == {2}
+        assert with_serial_blas(limits)() == {1}
         assert limits() == {2}
 
 
