@@ -16,7 +16,7 @@ from .._read._embeddings import corrected_embeddings, default_embedding, read_sh
 from .._read._features import SMALL_PANEL
 from .._read._modality import Modality, label_texts
 from .._read._orientation import check_orientation
-from .._read._recipe import Recipe, summing
+from .._read._recipe import Recipe, normalised_sums
 from .._read._samples import found_samples
 from .._read._tables import Table
 from .._read._values import MOST_PROFILES, are_full
@@ -110,8 +110,8 @@ def _normalised_links(side: Modality, rows: Array, recipe: Recipe | None, sums: 
         recipe = Recipe.normalising(matrix, side.kind, rows=rows)
 
     def read(cells: Array, columns: Array | None = None, step: Step = as_it_is) -> Operator:
-        summed = summing(sums if columns is None else sums[:, columns])
-        return matrix.read(rows[cells], lambda block: step(summed(partial(recipe.normalise, block))))
+        summed = normalised_sums(sums, columns)
+        return matrix.read(rows[cells], lambda block: step(summed(recipe, block)))
 
     return read
 

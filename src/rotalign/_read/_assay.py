@@ -57,9 +57,9 @@ class Reader:
     #: The drawn cells as they are stored, if they were read already.
     seen: Matrix | None = None
 
-    def read(self, rows: Array, step: Callable[[Recipe, Operator], Operator] = Recipe.normalise) -> Operator:
-        """Return some cells in their given order, each block passed through `step` with its samples' recipe."""
-        return self.matrix.read(rows, self.by_recipe(step), tags=self.samples.codes[rows])
+    def read(self, rows: Array) -> Operator:
+        """Return some cells in their given order, each normalised by its sample's recipe."""
+        return self.matrix.read(rows, self.by_recipe(Recipe.normalise), tags=self.samples.codes[rows])
 
     def read_drawn(self, step: Callable[[Recipe, Operator], Operator] = Recipe.normalise) -> list[Operator]:
         """Return each sample's drawn cells, each block passed through `step` with that sample's recipe."""

@@ -285,6 +285,12 @@ def summing(sums: sp.csr_matrix) -> Callable[[Callable[[Array], Operator]], Oper
     return lambda read: read(used) @ of_used
 
 
+def normalised_sums(sums: sp.csr_matrix, columns: Array | None) -> Callable[[Recipe, Operator], Operator]:
+    """Return what normalises a block by a recipe, and multiplies it by some `columns` of the `sums`, or by all."""
+    summed = summing(sums if columns is None else sums[:, columns])
+    return lambda recipe, block: summed(partial(recipe.normalise, block))
+
+
 def depths(matrix: Matrix) -> Array | None:
     """Return each cell's sum without the controls, unless zeros may be measurements: in signed or few features."""
     if len(matrix.features) < FEWEST_FOR_UNIT_ROWS or matrix.checked_survey().is_signed:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..._read._assay import Reader, by_sample, describe_reading, read_assay
 from ..._read._features import SMALL_PANEL
 from ..._read._modality import Modality, one_hot
-from ..._read._recipe import VARIABLE_GENES, Recipe, summing
+from ..._read._recipe import VARIABLE_GENES, Recipe, normalised_sums
 from ..._utils._logging import log
 from ..._utils._sampling import by_group
 from ..._utils._scaling import CLIP, Projection, clipped, dense, dispersion_scores, entries, varying_columns
@@ -338,8 +338,7 @@ class FeatureCorrection:
 def _normalising(sums: sp.csr_matrix | None, columns: Array | None) -> Callable[[Recipe, Operator], Operator]:
     """Return what makes some columns of a block: of the `sums`, or else of the features, dense if they are few."""
     if sums is not None:
-        summed = summing(sums if columns is None else sums[:, columns])
-        return lambda recipe, block: summed(partial(recipe.normalise, block))
+        return normalised_sums(sums, columns)
 
     def features(recipe: Recipe, block: Operator) -> Operator:
         values = recipe.normalise(block, columns)
